@@ -2,6 +2,7 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -59,23 +60,33 @@ def _from_host(
     most = _CPU_WIDTH if jax.default_backend() == "cpu" else _ACCELERATOR_WIDTH
     width = devices * int(np.clip(2 ** (-(-count // devices) - 1).bit_length(), _CPU_WIDTH, most))
     leaves, structure = jax.tree.flatten(each)
+    if mesh is None and count > width:
+        shared = jax.device_put(shared)
+
+    joined: list[np.ndarray] = []
+    lock = threading.Lock()
 
     def run(start: int) -> Any:
         index = np.arange(start, start + width)
         taken = slice(start, start + width) if index[-1] < count else np.minimum(index, count - 1)
         chunk: list[Any] = [index < count, *(leaf[..., taken] for leaf in leaves)]
         real, *chunk = chunk if mesh is None else [_place(leaf, mesh) for leaf in chunk]
-        return jax.tree.map(_fetch, kernel(shared, jax.tree.unflatten(structure, chunk), real))
+        totals, part = kernel(shared, jax.tree.unflatten(structure, chunk), real)
+        own, layout = jax.tree.flatten(jax.tree.map(_fetch, part))
+        # Each chunk goes to its place at once, so that the answer is never in memory twice.
+        with lock:
+            if not joined:
+                joined.extend(np.empty((*leaf.shape[:-1], count), leaf.dtype) for leaf in own)
+        for whole, leaf in zip(joined, own, strict=True):
+            whole[..., start : start + width] = leaf[..., : count - start]
+        return jax.tree.map(_fetch, totals), layout
 
     # Hosts that share a mesh must start their programs in one order.
     starts = range(0, count, width)
-    totals, parts = zip(
+    totals, layouts = zip(
         *(in_threads(run, starts) if mesh is None else map(run, starts)), strict=True
     )
-    return (
-        jax.tree.map(lambda *own: sum(own), *totals),
-        jax.tree.map(lambda *own: np.concatenate(own, axis=-1)[..., :count], *parts),
-    )
+    return jax.tree.map(lambda *own: sum(own), *totals), jax.tree.unflatten(layouts[0], joined)
 
 
 def _in_turn(kernel: Kernel, count: int, shared: Any, each: Any) -> tuple[Any, Any]:

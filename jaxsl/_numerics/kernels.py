@@ -131,6 +131,11 @@ def fence(tree: _Tree) -> _Tree:
     return jax.tree.unflatten(structure, _fence.bind(*leaves))
 
 
+def short_sum(values: Array, axis: int) -> Array:
+    """The sum over a short axis, term by term. A CPU's reductions take ten times as long."""
+    return functools.reduce(jnp.add, jnp.unstack(values, axis=axis))
+
+
 def stored(tree: _Tree) -> _Tree:
     """The same values, in memory on any device, for a loop in which many kernels read them."""
     return fence(computed_once(tree))

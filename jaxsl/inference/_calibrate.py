@@ -16,7 +16,7 @@ from jaxsl._numerics.loops import is_traced, mapped_by_platform, namespace
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
 from jaxsl.inference._screening import by_site
-from jaxsl.inference.calibration._descent import LOOSE
+from jaxsl.inference.calibration._descent import has_converged
 from jaxsl.inference.calibration._implicit import implicit_vector
 from jaxsl.inference.calibration._objective import hessian
 from jaxsl.inference.calibration._options import Options
@@ -115,8 +115,6 @@ def _calibrated(
         for model, tower, each in zip(models, problem.towers, found.point.records, strict=True)
     ]
 
-    rounding = 1e-6 * found.point.cost * (vector.dtype == np.float32)
-
     def for_sites(values: list[Any]) -> Any:
         return values[0] if "" in sites else dict(zip(sites, values, strict=True))
 
@@ -124,7 +122,7 @@ def _calibrated(
         closure=closure.replace(**dict(zip(closure.constants, values, strict=False))),
         z0m=for_sites(lengths),
         d=for_sites([model.d for model in models]),
-        converged=usable & (found.point.remaining < LOOSE + rounding),
+        converged=usable & has_converged(problem, found.point),
         n_impossible=xp.asarray(n_impossible),
         parameters={problem.names[i]: values[i] for i in named},
         determined={problem.names[i]: found.held[i] == 0 for i in named},

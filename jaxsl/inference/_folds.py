@@ -94,9 +94,7 @@ def cross_validate(
             tested = tested.replace(search=tested.search.holding(is_shared, found.vector))
             vector = np.where(is_shared, found.vector, point.vector)
             start = minimise(tested, start._replace(vector=vector), LOOSE, stage)
-        solved = zip(
-            restart_records(tested, start, with_slopes=False).records, tested.towers, strict=True
-        )
+        solved = zip(restart_records(tested, start).records, tested.towers, strict=True)
         costs[out] = np.hstack([each.cost[tower.records.weight > 0] for each, tower in solved])
 
     minimum, first = Minimum(problem, point, held), next(iter(base.sites.values()))

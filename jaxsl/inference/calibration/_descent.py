@@ -1,6 +1,7 @@
 """The loops in which an optax transformation drives the shared constants."""
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,12 +15,33 @@ from jaxsl.inference.calibration._objective import (
     evaluate,
     hessian,
 )
-from jaxsl.inference.calibration._optimisers import gauss_newton, movable_system, whitened
+from jaxsl.inference.calibration._optimisers import gauss_newton, newton_step, whitened
 from jaxsl.inference.calibration._problem import Point, Problem
 from jaxsl.inference.records._solver import COLD
 
 # These bound the fall in cost still promised. A fall of 0.5 is a move of one standard error.
 ROUGH, LOOSE, TIGHT = 1e-1, 1e-2, 1e-7
+
+
+def rough_tolerance(problem: Problem) -> float:
+    """That of a minimum which only serves to judge the residuals. It is a share of a large cost."""
+    return max(ROUGH, 2e-4 * problem.count)
+
+
+def _roughness(problem: Problem, point: Point) -> Any:
+    """The least fall in cost that is worth a pass.
+
+    Rounding sets it for few records. Among many, some always lie on the kink at neutral or between
+    two minima. The cap keeps every constant within a third of a standard error of the minimum.
+    """
+    rounding = 1e-12 if point.vector.dtype == np.float64 else 3e-7
+    kinks = problem.is_large * min(5e-7 * problem.count, 0.05)
+    return namespace(point).maximum(rounding * point.cost, kinks)
+
+
+def has_converged(problem: Problem, point: Point) -> Any:
+    """Whether the point counts as the minimum. A descent may stall a little short of its aim."""
+    return point.remaining < LOOSE + 3 * _roughness(problem, point)
 
 
 class _Descent(NamedTuple):
@@ -44,7 +66,8 @@ def _descend(problem: Problem, point: Point, max_steps: int, tolerance: Any, sta
     optimizer = gauss_newton() if problem.optimizer is None else whitened(problem.optimizer)
 
     def advance(loop: _Descent) -> _Descent:
-        new = evaluate(problem, loop.trial, loop.best.unknowns, steps=WARM_STEPS)
+        earlier = [each.misfits for each in loop.best.records]
+        new = evaluate(problem, loop.trial, loop.best.unknowns, steps=WARM_STEPS, earlier=earlier)
         better = (new.cost <= loop.best.cost) & xp.isfinite(new.curvature.sum())
         best = select((loop.steps == 0) | better, new, loop.best)
         if problem.progress is not None:
@@ -55,9 +78,9 @@ def _descend(problem: Problem, point: Point, max_steps: int, tolerance: Any, sta
             update = functools.partial(_own_update, problem.optimizer, silent, best.unknowns)
         extra = {"value": new.cost, "curvature": new.curvature, "search": search}
         change, state = update(new.gradient, loop.optimizer_state, loop.trial, **extra)
-        trial = xp.clip(loop.trial + xp.asarray(change), search.lower, search.upper)
-        slope, matrix, _ = movable_system(best.vector, best.gradient, best.curvature, search)
-        best = best._replace(remaining=0.5 * slope @ xp.linalg.solve(matrix, slope))
+        trial = search.within(loop.trial + xp.asarray(change))
+        remaining = newton_step(best.vector, best.gradient, best.curvature, search)[1]
+        best = best._replace(remaining=remaining)
         stalled = ~(xp.abs(trial - best.vector).max() > 1e-9) & (loop.steps > 10)
         return _Descent(best, xp.where(stalled, np.nan, trial), state, loop.steps + 1)
 
@@ -75,9 +98,7 @@ def minimise(
 ) -> Point:
     """Descend from a point, until `tolerance` is met or the cost stops falling."""
     xp = namespace(problem, point)
-    # Rounding in the cost sets a floor, which matters for many records and in float32.
-    rounding = 1e-12 if point.vector.dtype == np.float64 else 3e-7
-    tolerance = xp.maximum(tolerance, rounding * point.cost)
+    tolerance = xp.maximum(tolerance, _roughness(problem, point))
     batch = 100 if problem.optimizer is not None or problem.count < 10_000 else 25
     last = point.steps + (300 if problem.optimizer is None else 20_000)
 
@@ -101,18 +122,16 @@ def refit(problem: Problem, point: Point, stage: str, tolerance: float = 0.5) ->
         point, np.hstack([t.records.weight for t in problem.towers]) > 0
     )
     found, search = minimise(problem, point._replace(cost=0.0), tolerance, stage), problem.search
-    slope, matrix, _ = movable_system(found.vector, found.gradient, hessian(problem, found), search)
-    step = np.linalg.solve(matrix, slope) if found.remaining <= tolerance else 0 * slope
-    return np.clip(
-        found.vector - step / max(1.0, 5 * np.abs(step).max()), search.lower, search.upper
-    )
+    step = newton_step(found.vector, found.gradient, hessian(problem, found), search)[0]
+    return found.vector + (found.remaining <= tolerance) * step / max(1.0, 5 * np.abs(step).max())
 
 
-def restart_records(problem: Problem, point: Point, with_slopes: bool = True) -> Point:
+def restart_records(problem: Problem, point: Point) -> Point:
     """Free the records that a heavy-tailed loss has trapped in a worse minimum.
 
     Each is solved from where it is, and twice from its first guess. A gentle start keeps good
     sensors from being written off, and an abrupt one resists spikes. A last pass takes the best.
+    The point that comes back has no slopes.
     """
     xp = namespace(problem, point)
     guesses = tuple(tower.guess for tower in problem.towers)
@@ -121,14 +140,34 @@ def restart_records(problem: Problem, point: Point, with_slopes: bool = True) ->
         number, best = state
         starts = select((number == 1) | (number == 2), guesses, best.unknowns)
         softness = xp.where(number == 1, COLD, 1.0)
-        new = evaluate(
-            problem, point.vector, starts, softness, COLD_STEPS, (number == 3) & with_slopes
-        )
+        new = evaluate(problem, point.vector, starts, softness, COLD_STEPS, with_slopes=False)
         pairs = zip(best.records, new.records, strict=True)
         records = tuple(cheaper(old, own, number % 3 == 0) for old, own in pairs)
         return number + 1, new._replace(records=records, steps=point.steps)
 
     return while_loop(lambda state: state[0] < 4, attempt, (np.int32(0), point))[1]
+
+
+def restart_costliest(problem: Problem, point: Point) -> Point:
+    """`restart_records` for the quarter of the records that cost most for each sensor.
+
+    A trapped record has written off good sensors, so it is among these.
+    """
+    xp, orders, towers, records = namespace(problem, point), [], [], []
+    for tower, each in zip(problem.towers, point.records, strict=True):
+        mean = each.cost / xp.maximum((tower.records.precision > 0).sum(axis=0), 1)
+        orders.append(xp.argsort(-xp.nan_to_num(mean, nan=np.inf)))
+        take = operator.itemgetter((..., index := orders[-1][: 1 + len(mean) // 4]))
+        towers.append(tower.taking(index))
+        records.append(jax.tree.map(take, each))
+    few = restart_records(
+        problem.replace(towers=tuple(towers)), point._replace(records=tuple(records))
+    )
+    starts = [
+        xp.hstack([new, old[:, order[len(new[0]) :]]])[:, xp.argsort(order)]
+        for new, old, order in zip(few.unknowns, point.unknowns, orders, strict=True)
+    ]
+    return evaluate(problem, point.vector, starts, with_slopes=False)._replace(steps=point.steps)
 
 
 def cheaper(old: Any, new: Any, always: Any = False) -> Any:

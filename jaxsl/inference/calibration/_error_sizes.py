@@ -11,7 +11,7 @@ from scipy import special
 
 from jaxsl._numerics.chunks import map_chunks
 from jaxsl._numerics.loops import namespace, while_loop
-from jaxsl.inference.calibration._descent import ROUGH, minimise
+from jaxsl.inference.calibration._descent import minimise, rough_tolerance
 from jaxsl.inference.calibration._problem import PerRecord, Point, Problem, Tower
 from jaxsl.inference.records._model import (
     SMALLEST_USTAR,
@@ -171,7 +171,7 @@ def estimate_errors(problem: Problem, point: Point) -> tuple[Problem, Point]:
         revised = [_revised(problem, point, number) for number in range(len(problem.towers))]
         towers, changes = zip(*revised, strict=True)
         problem = problem.replace(towers=towers)
-        point = minimise(problem, point, ROUGH, "estimating error sizes")
+        point = minimise(problem, point, rough_tolerance(problem), "estimating error sizes")
         return count + 1, xp.asarray(changes).max(), problem, point
 
     start = np.int32(0), xp.asarray(np.inf, point.vector.dtype), problem, point

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsl._numerics.chunks import map_chunks
+from jaxsl._numerics.kernels import short_sum
 from jaxsl._numerics.loops import namespace
 from jaxsl.inference.calibration._parameters import prior_cost, unpack
 from jaxsl.inference.calibration._problem import PerRecord, Point, Problem
@@ -31,8 +32,9 @@ def evaluate_chunk(shared: Any, chunk: Any, real: Array) -> tuple[Array, PerReco
 
     With the records' unknowns eliminated, that matrix is a Schur complement.
     """
-    (template, vector, is_log, tail, softness, steps, with_slopes), (records, start) = shared, chunk
-    solved = solve_records(unpack(template, vector, is_log), records, start, tail, softness, steps)
+    template, vector, is_log, tail, softness, steps, with_slopes = shared
+    (records, start, earlier), model = chunk, unpack(template, vector, is_log)
+    solved = solve_records(model, records, start, tail, softness, steps, earlier)
     own = solved.jacobian.at[USTAR].multiply(jnp.where(at_floor(solved.unknowns), 0.0, 1.0))
     weights = robust_weights(solved.misfits, tail)
     covariance = inverse(normal_matrix(own, weights))
@@ -42,20 +44,21 @@ def evaluate_chunk(shared: Any, chunk: Any, real: Array) -> tuple[Array, PerReco
         return residuals(unpack(template, vector, is_log), records, solved.unknowns)
 
     def slopes() -> tuple[Array, Array, Array]:
-        jacobian = with_jacobian(misfit_of, vector)[1]
+        # Without the barriers, each kernel that reads one of these arrays would compute it again.
+        jacobian = jax.lax.optimization_barrier(with_jacobian(misfit_of, vector)[1])
         # This is each constant's effect once the record's unknowns have absorbed their part.
-        absorbed = (gain[:, None] * jacobian[None]).sum(axis=2)
+        absorbed = jax.lax.optimization_barrier(short_sum(gain[:, None] * jacobian[None], 2))
         left = jacobian - sum(absorbed[i, :, None] * row for i, row in enumerate(own))
-        left = left * jnp.sqrt(weights * records.weight * real)
-        score = (jacobian * (weights * solved.misfits)).sum(axis=1)
-        return jnp.einsum("pmr,qmr->pq", left, left), score, (left * left).sum(axis=1)
+        left = jax.lax.optimization_barrier(left * jnp.sqrt(weights * records.weight * real))
+        score = short_sum(jacobian * (weights * solved.misfits), 1)
+        return jnp.einsum("pmr,qmr->pq", left, left), score, short_sum(left * left, 1)
 
     def no_slopes() -> tuple[Array, Array, Array]:
         zeros = jnp.zeros((len(vector), len(real)), vector.dtype)
         return jnp.zeros((len(vector), len(vector)), vector.dtype), zeros, zeros
 
     matrix, score, information = jax.lax.cond(with_slopes, slopes, no_slopes)
-    cost, leverage = record_costs(solved.misfits, tail), (gain * own).sum(axis=0)
+    cost, leverage = record_costs(solved.misfits, tail), short_sum(gain * own, 0)
     return matrix, PerRecord(
         solved.unknowns,
         covariance,
@@ -74,17 +77,26 @@ def evaluate(
     starts: Sequence[Any],
     softness: Any = 1.0,
     steps: Any = 2 * WARM_STEPS,
-    with_slopes: Any = True,
+    with_slopes: bool = True,
+    earlier: Sequence[Any] | None = None,
 ) -> Point:
-    """Solve each tower's records from `starts` and sum them up, in time linear in the records."""
+    """Solve each tower's records from `starts` and sum them up, in time linear in the records.
+
+    `solve_records` describes the other arguments.
+    """
     xp = namespace(problem, vector, starts)
     tail, softness = (xp.asarray(number, vector.dtype) for number in (problem.tail, softness))
     settings = tail, softness, xp.asarray(steps, np.int32), xp.asarray(with_slopes)
     (cost, gradient), curvature = prior_cost(vector, problem.search), problem.search.prior_precision
     parts = []
-    for tower, start in zip(problem.towers, starts, strict=True):
+    nan = np.asarray(np.nan, vector.dtype)
+    earlier = earlier or [xp.broadcast_to(nan, t.records.observed.shape) for t in problem.towers]
+    for tower, *start in zip(problem.towers, starts, earlier, strict=True):
         shared = tower.model, vector[tower.index], problem.search.is_log[tower.index], *settings
-        matrix, each = map_chunks(evaluate_chunk, shared, (tower.records, start), problem.mesh)
+        matrix, each = map_chunks(evaluate_chunk, shared, (tower.records, *start), problem.mesh)
+        if not with_slopes:  # These zeros would take half of the point's memory.
+            zeros = xp.broadcast_to(np.zeros((), vector.dtype), each.score.shape)
+            each = each._replace(score=zeros, information=zeros)
         place = np.eye(len(vector), dtype=vector.dtype)[tower.index]
         cost = cost + each.cost @ tower.records.weight
         gradient = gradient + each.score @ tower.records.weight @ place

@@ -16,17 +16,53 @@ from jaxtyping import Array
 from jaxsl._numerics.loops import namespace, select, while_loop
 from jaxsl.inference.calibration._parameters import Search
 
-_MEMORY = 6
+_MEMORY, _MOST_PINNINGS = 6, 10
 _FLAT = 1e-3  # Added to the curvature, it keeps a constant with no information in place.
 
 
-def movable_system(vector: Any, gradient: Any, matrix: Any, search: Search) -> tuple[Any, Any, Any]:
+def _movable_system(
+    vector: Any, gradient: Any, matrix: Any, search: Search
+) -> tuple[Any, Any, Any]:
     """The gradient and matrix without entries that are held or pressed to a bound; and a mask."""
     xp = namespace(vector, gradient, search)
     stuck = (vector <= search.lower) & (gradient >= 0) | (vector >= search.upper) & (gradient <= 0)
     mask = xp.where(stuck, 0.0, 1.0)
     matrix = xp.where(xp.outer(mask, mask) > 0, matrix, 0.0) + xp.diag(_FLAT + 1 - mask)
     return xp.where(stuck, 0.0, gradient), matrix, mask
+
+
+def newton_step(vector: Any, gradient: Any, matrix: Any, search: Search) -> tuple[Any, Any]:
+    """The step to the least of the quadratic within the bounds, and the fall in cost to it.
+
+    Entries that the step would take past a bound are pinned there, and the others are solved for
+    again (the primal-dual active set method; Hintermueller, Ito and Kunisch 2002).
+    """
+    xp = namespace(vector, gradient, matrix, search)
+    low, high, eye = search.lower - vector, search.upper - vector, xp.eye(len(vector), dtype=bool)
+    used = xp.outer(search.free, search.free)
+    matrix = xp.where(used, matrix, 0.0) + xp.diag(xp.full_like(vector, _FLAT))
+    gradient = xp.where(search.free, gradient, 0.0)
+
+    def sides(step: Any, slope: Any) -> Any:
+        """-1 for an entry to pin at its lower bound, 1 at its upper, and 0 for one to solve for."""
+        below = (step < low) | ((step == low) & (slope >= 0)) | ~search.free
+        above = (step > high) | ((step == high) & (slope <= 0))
+        return xp.where(below, -1, xp.where(above, 1, 0)).astype(np.int32)
+
+    def solve(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, _, _, side = state
+        goal = xp.where(side == 0, -gradient, xp.where(side < 0, low, high))
+        step = xp.linalg.solve(xp.where(side[:, None] == 0, matrix, eye), goal)
+        step = xp.where(side == 0, step, goal)
+        return count + 1, step, side, sides(step, gradient + matrix @ step)
+
+    def goes_on(state: tuple[Any, ...]) -> Any:
+        return (state[0] == 0) | ((state[0] < _MOST_PINNINGS) & (state[2] != state[3]).any())
+
+    zeros = xp.zeros_like(gradient)
+    start = np.int32(0), zeros, *[sides(zeros, gradient)] * 2
+    step = xp.clip(while_loop(goes_on, solve, start)[1], low, high)
+    return step, xp.abs(step @ (gradient + 0.5 * matrix @ step))
 
 
 class _Trial(NamedTuple):
@@ -41,6 +77,7 @@ class _NewtonState(NamedTuple):
     radius: Any
     moves: Any  # These are the recent steps, oldest first.
     changes: Any  # These are the changes of the gradient over them.
+    is_correcting: Any  # The last step began at a trial that was worse than the best.
 
 
 def _with_secants(matrix: Any, moves: Any, changes: Any) -> Any:
@@ -61,12 +98,24 @@ def _with_secants(matrix: Any, moves: Any, changes: Any) -> Any:
     return while_loop(lambda state: state[0] < _MEMORY, update, (np.int32(0), matrix))[1]
 
 
+def _trusted_step(point: _Trial, radius: Any, search: Search) -> tuple[Any, Any]:
+    """A step with no entry beyond the radius, and the fall in cost that it promises."""
+    xp, (vector, _, gradient, matrix) = namespace(point, radius), point
+    radius = xp.maximum(radius, 1e-12)
+    damping = 0.3 * xp.abs(_movable_system(vector, gradient, matrix, search)[0]) / radius
+    step = newton_step(vector, gradient, matrix + xp.diag(damping), search)[0]
+    step *= radius / xp.maximum(xp.abs(step).max(), radius)
+    return step, -step @ (gradient + 0.5 * matrix @ step)
+
+
 @functools.cache
 def gauss_newton() -> optax.GradientTransformationExtraArgs:
     """Gauss-Newton steps in a trust region, from the best point seen.
 
     Reweighted Gauss-Newton alone converges linearly under a heavy-tailed loss, so the matrix is
-    corrected with the last few changes of the gradient.
+    corrected with the last few changes of the gradient. Many records make the valleys of the cost
+    narrow, and a straight step along a curved one climbs its wall. Such a trial gets one step back
+    down before it is judged (the second-order correction of Fletcher 1982).
     """
 
     def init(vector: Any) -> Any:
@@ -74,7 +123,7 @@ def gauss_newton() -> optax.GradientTransformationExtraArgs:
         zeros, inf = xp.zeros_like(vector), xp.asarray(xp.inf, vector.dtype)
         history = xp.zeros((_MEMORY, len(vector)), vector.dtype)
         best = _Trial(vector, inf, zeros, xp.diag(zeros))
-        return _NewtonState(best, xp.ones_like(inf), history, history)
+        return _NewtonState(best, xp.ones_like(inf), history, history, xp.asarray(False))
 
     def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         xp, search = namespace(gradient), extra["search"]
@@ -86,13 +135,15 @@ def gauss_newton() -> optax.GradientTransformationExtraArgs:
         changes = xp.where(better, xp.vstack([state.changes[1:], change]), 0.0)
         radius = xp.where(better, xp.minimum(3 * state.radius, 1.0), 0.3 * xp.abs(move).max())
         best = select(better, point, state.best)
-
         matrix = _with_secants(best.curvature, moves, changes)
-        slope, matrix, _ = movable_system(best.vector, best.gradient, matrix, search)
-        radius = xp.maximum(radius, 1e-12)
-        step = -xp.linalg.solve(matrix + xp.diag(0.3 * xp.abs(slope) / radius), slope)
-        step *= radius / xp.maximum(xp.abs(step).max(), radius)
-        return best.vector + step - params, _NewtonState(best, radius, moves, changes)
+        target = best.vector + _trusted_step(best._replace(curvature=matrix), radius, search)[0]
+
+        # A trial with no finite cost gets no correction, but its NaN must not reach the solver.
+        trial = select(xp.isfinite(point.value + point.curvature.sum()), point, best)
+        correction, fall = _trusted_step(trial, radius, search)
+        corrects = ~better & ~state.is_correcting & (point.value - fall < best.value)
+        target = xp.where(corrects, params + correction, target)
+        return target - params, _NewtonState(best, radius, moves, changes, corrects)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -121,7 +172,7 @@ def whitened(optimizer: optax.GradientTransformation) -> optax.GradientTransform
     def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         search: Search = extra["search"]
         cost: Callable[[Array], Array] = extra["value_fn"]
-        slope, matrix, mask = movable_system(params, gradient, extra["curvature"], search)
+        slope, matrix, mask = _movable_system(params, gradient, extra["curvature"], search)
         root = jnp.linalg.inv(jnp.linalg.cholesky(matrix + jnp.diag(jnp.abs(slope)))).T
         scale = jnp.where(state.started, state.scale, jnp.sum((slope @ root) ** 2) + 1e-30)
         basis = jnp.where(state.started, state.basis, mask[:, None] * root * jnp.sqrt(scale))

@@ -30,6 +30,13 @@ class Search(NamedTuple):
     def free(self) -> Any:
         return self.lower < self.upper
 
+    def within(self, vector: Any) -> Any:
+        """The vector inside the bounds. An entry within rounding of a bound is put on it."""
+        xp = namespace(self, vector)
+        margin = 16 * np.finfo(vector.dtype).eps * (1 + xp.abs(vector))
+        vector = xp.where(vector < self.lower + margin, self.lower, vector)
+        return xp.where(vector > self.upper - margin, self.upper, vector)
+
     def holding(self, held: Any, vector: Any) -> "Search":
         """The search with the entries marked `held` fixed at the vector's values."""
         xp = namespace(self, held, vector)

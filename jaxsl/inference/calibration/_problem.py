@@ -61,6 +61,11 @@ class Problem(eqx.Module):
         """Whether no tower has nuisance terms."""
         return all(tower.model.flaws is None for tower in self.towers)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether passes over the records cost enough to be spared."""
+        return self.count > 2**14 and not self.is_plain
+
     def tell(self, message: str) -> None:
         if self.progress is not None and not is_traced(self):
             self.progress(message)

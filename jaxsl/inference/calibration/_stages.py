@@ -8,7 +8,12 @@ import numpy as np
 
 from jaxsl._core.errors import InputError
 from jaxsl._numerics.loops import is_traced, namespace
-from jaxsl.inference.calibration._descent import LOOSE, ROUGH, TIGHT, minimise, restart_records
+from jaxsl.inference.calibration._descent import (
+    minimise,
+    restart_costliest,
+    restart_records,
+    rough_tolerance,
+)
 from jaxsl.inference.calibration._error_sizes import estimate_errors
 from jaxsl.inference.calibration._objective import COLD_STEPS, evaluate
 from jaxsl.inference.calibration._problem import Point, Problem, Tower
@@ -87,9 +92,8 @@ def _unidentifiable(problem: Problem, point: Point) -> Any:
     return reasons
 
 
-def _is_large(problem: Problem) -> bool:
-    """Whether passes over the records cost enough to be spared."""
-    return problem.count > 4 * _PILOT_RECORDS and not problem.is_plain
+def _restarted(problem: Problem, point: Point) -> Point:
+    return (restart_costliest if problem.is_large else restart_records)(problem, point)
 
 
 def _thinned(tower: Tower, share: float) -> Tower:
@@ -120,7 +124,7 @@ def rough_minimum(problem: Problem, vector: Any = None) -> Minimum:
     """
     problem.tell("compiling")
     tail = problem.tail
-    if vector is None and _is_large(problem):
+    if vector is None and problem.is_large:
         problem, vector = _after_pilot(problem)
     robust = problem.replace(tail=max(tail, tail_weight("student_t")))
     guesses = [tower.guess for tower in problem.towers]
@@ -129,20 +133,18 @@ def rough_minimum(problem: Problem, vector: Any = None) -> Minimum:
         raise InputError("the closure gives no finite profile at its starting constants; check phi")
     held = _unidentifiable(robust, point)
     robust = robust.replace(search=problem.search.holding(held > 0, problem.start))
-    point = restart_records(robust, minimise(robust, point, ROUGH), with_slopes=False)
-    return Minimum(robust.replace(tail=tail), point, held)
+    point = minimise(robust, point, rough_tolerance(robust))
+    return Minimum(robust.replace(tail=tail), _restarted(robust, point), held)
 
 
 def refined(rough: Minimum) -> Minimum:
     """Estimate the error sizes, and then find the minimum closely."""
     problem, point, held = rough
     if problem.tail < tail_weight("student_t"):
-        point = minimise(problem, point, ROUGH)
+        point = minimise(problem, point, rough_tolerance(problem))
     problem, point = estimate_errors(problem, point)
-    point = restart_records(problem, point, with_slopes=False)
-    return Minimum(
-        problem, minimise(problem, point, LOOSE / 2 if _is_large(problem) else TIGHT), held
-    )
+    point = _restarted(problem, point)
+    return Minimum(problem, minimise(problem, point), held)
 
 
 def pooled_minimum(alone: Mapping[str, Minimum]) -> Minimum:
@@ -173,4 +175,5 @@ def pooled_minimum(alone: Mapping[str, Minimum]) -> Minimum:
     point = evaluate(
         problem, vector, [own.point.unknowns[0] for own in alone.values()], steps=COLD_STEPS
     )
-    return refined(Minimum(problem, minimise(problem, point, ROUGH, "pooling the sites"), held))
+    point = minimise(problem, point, rough_tolerance(problem), "pooling the sites")
+    return refined(Minimum(problem, point, held))

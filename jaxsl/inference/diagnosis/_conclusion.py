@@ -17,7 +17,7 @@ from jaxsl.inference._result import Estimate, Finding, FitResult
 from jaxsl.inference._retrieval import summarise
 from jaxsl.inference._screening import Screened
 from jaxsl.inference._site import Site
-from jaxsl.inference.calibration._descent import LOOSE
+from jaxsl.inference.calibration._descent import has_converged
 from jaxsl.inference.calibration._stages import Minimum
 from jaxsl.inference.diagnosis._blunders import blunders
 from jaxsl.inference.diagnosis._critical import largest_richardson, ri_cr_at
@@ -122,7 +122,7 @@ def site_result(
     residuals = residuals_of(minimum, number)
     return FitResult(
         closure=fitted_closure(minimum, start),
-        converged=bool(point.remaining < LOOSE),
+        converged=bool(has_converged(problem, point)),
         n_profiles=len(obs),
         parameters={k: v for k, v in constants.items() if k != "ri_cr"}
         | own
@@ -243,7 +243,7 @@ def conclude(
     uncertainty = Uncertainty(problem, point, correlated)
     shared = closure_estimates(minimum, next(iter(sites.values())).obs, uncertainty)
     findings, shared.values["ri_cr"] = rejected_form(minimum, uncertainty, shared.values["ri_cr"])
-    findings += [_NOT_CONVERGED] * (not point.remaining < LOOSE)
+    findings += [_NOT_CONVERGED] * (not has_converged(problem, point))
     findings += [*unusual_constants(start.name, shared.values), *disagreement(alone)]
 
     results, estimates, everywhere = {}, Estimates({}, {}), list(findings)

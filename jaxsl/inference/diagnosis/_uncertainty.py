@@ -11,6 +11,7 @@ from jaxsl._numerics.chunks import in_threads
 from jaxsl.inference._result import Estimate
 from jaxsl.inference.calibration._descent import refit
 from jaxsl.inference.calibration._objective import evaluate, hessian
+from jaxsl.inference.calibration._optimisers import newton_step
 from jaxsl.inference.calibration._parameters import decoded
 from jaxsl.inference.calibration._problem import Point, Problem
 from jaxsl.observations._clusters import Clusters
@@ -208,10 +209,8 @@ def bootstrap(
         # The priors are data too, so their means are resampled with the days.
         other = problem.reweighted(draws[clusters.number])
         other = other.replace(search=search._replace(prior_mean=search.prior_mean + spread * noise))
-        step = np.zeros_like(point.vector)
-        step[search.free] = (
-            uncertainty.bread @ (prior * spread * noise - scores @ (draws - 1))[search.free]
-        )
+        gradient = point.gradient + scores @ (draws - 1) - prior * spread * noise
+        step = newton_step(point.vector, gradient, uncertainty.hessian, search)[0]
         start = point._replace(vector=point.vector + step / max(1.0, np.abs(step).max()))
         return refit(other, start, f"bootstrap {number + 1} of {count}")
 

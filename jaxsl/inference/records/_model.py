@@ -181,16 +181,16 @@ def readings(model: Model, records: Records, unknowns: Array) -> Array:
         height = jnp.maximum(records.z_flux - model.d, 0.0)
         friction, scalar = flux_shares(flaws, height, s.ustar, s.inv_obukhov_length)
         fluxes *= flaws.flux_gains[:, None] * jnp.where(names[:, None] == "ustar", friction, scalar)
-    return jnp.concatenate(
-        [
-            wind * model.gains[:, None] if model.gains.size else wind,
-            _with_offsets(theta, model.theta_offsets),
-            _with_offsets(q, model.q_offsets),
-            fluxes,
-            _with_offsets(theta_surface, model.theta_surface_offsets),
-            _with_offsets(q_surface, model.q_surface_offsets),
-        ]
-    )
+    rows = [
+        wind * model.gains[:, None] if model.gains.size else wind,
+        _with_offsets(theta, model.theta_offsets),
+        _with_offsets(q, model.q_offsets),
+        fluxes,
+        _with_offsets(theta_surface, model.theta_surface_offsets),
+        _with_offsets(q_surface, model.q_surface_offsets),
+    ]
+    # A CPU kernel that both computes and joins the rows branches at each element, which is slow.
+    return jnp.concatenate(jax.lax.optimization_barrier(rows))
 
 
 def residuals(model: Model, records: Records, unknowns: Array) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxsl._numerics.kernels import short_sum
 from jaxsl.inference.records._model import (
     BUOYANCY,
     SMALLEST_USTAR,
@@ -62,7 +63,7 @@ def inverse(matrix: Array) -> Array:
 
 def normal_matrix(jacobian: Array, weights: Array) -> Array:
     """J^T W J of each record."""
-    return (jacobian[:, None] * (weights * jacobian)[None]).sum(axis=2)
+    return short_sum(jacobian[:, None] * (weights * jacobian)[None], 2)
 
 
 def summary(state: _Iterate, tail: Any) -> Solved:
@@ -79,24 +80,28 @@ def at_floor(unknowns: Array) -> Array:
 
 def _bounded_step(ustar: Array, covariance: Array, gradient: Array) -> Array:
     """Newton's step, with its change of ustar limited and the other unknowns following."""
-    step = -(covariance * gradient).sum(axis=1)
+    step = -short_sum(covariance * gradient, 1)
     allowed = jnp.clip(step[USTAR], jnp.maximum(-0.9 * ustar, SMALLEST_USTAR - ustar), 0.1 + ustar)
     step += covariance[USTAR] / covariance[USTAR, USTAR] * (allowed - step[USTAR])
     return step.at[USTAR].set(allowed)
 
 
-def _step(state: _Iterate, tail: Array, softness: Array) -> tuple[Array, Array]:
-    """A step that keeps ustar positive, and the fall in cost that it promises."""
-    weights = robust_weights(state.misfits / softness, tail)
+def _step(state: _Iterate, origin: Array, tail: Array, softness: Array) -> tuple[Array, Array]:
+    """A step that keeps ustar positive, and the fall in cost that it promises.
+
+    The loss is expanded about the misfits `origin`.
+    """
+    weights = robust_weights(origin / softness, tail)
     # The loss's own curvature converges fast; the reweighting is the safe fallback.
     curvature = jnp.maximum(2 * weights**2 / (1 + tail) - weights, 0) + state.damping * weights
     matrix = normal_matrix(state.jacobian, curvature)
     # A minimum may lie on the kink at neutral. Damping b hardest lets the others still converge.
     stiffening = 1 + 0.01 * state.damping**2
     covariance = inverse(matrix.at[BUOYANCY, BUOYANCY].multiply(stiffening))
-    gradient = (state.jacobian * (weights * state.misfits)).sum(axis=1)
+    pull = weights * origin + curvature * (state.misfits - origin)
+    gradient = short_sum(state.jacobian * pull, 1)
     step = _bounded_step(state.unknowns[USTAR], covariance, gradient)
-    return step, -0.5 * (gradient * step).sum(axis=0)
+    return step, -0.5 * short_sum(gradient * step, 0)
 
 
 def reweighted_costs(model: Model, records: Records, start: Array, tail: Any, steps: int) -> Array:
@@ -122,15 +127,26 @@ def reweighted_costs(model: Model, records: Records, start: Array, tail: Any, st
 
 
 def solve_records(
-    model: Model, records: Records, start: Array, tail: Any, softness: Any, max_steps: Any
+    model: Model,
+    records: Records,
+    start: Array,
+    tail: Any,
+    softness: Any,
+    max_steps: Any,
+    earlier: Any = jnp.nan,
 ) -> _Iterate:
-    """Minimise each record's cost from `start`. `softness` is `COLD`, or 1 for a close start."""
+    """Minimise each record's cost from `start`. `softness` is `COLD`, or 1 for a close start.
+
+    If `start` is the minimum under a slightly different model, `earlier` has its misfits there. The
+    first step then follows that minimum, and does not write off sensors that the change displaced.
+    """
     tolerance = 1e-11 if start.dtype == jnp.float64 else 1e-5
     misfit_of = functools.partial(residuals, model, records)
 
     def advance(carry: tuple[Array, Array, _Iterate]) -> tuple[Array, Array, _Iterate]:
         count, softness, state = carry
-        step, promised = _step(state, tail, softness)
+        follows = (count == 1) & jnp.isfinite(earlier)
+        step, promised = _step(state, jnp.where(follows, earlier, state.misfits), tail, softness)
         cost = record_costs(state.misfits / softness, tail)
         # There is no cost yet on the first pass, or from a start beyond the end of the closure.
         lost = ~jnp.isfinite(cost + promised)
@@ -142,7 +158,7 @@ def solve_records(
         # Steps across the kink at neutral promise a fall that never comes.
         on_kink = jnp.abs(state.unknowns[BUOYANCY]) < _KINK * state.unknowns[USTAR]
         enough = jnp.where(on_kink & (state.damping > 10), 1e-4, tolerance)
-        small = (jnp.abs(promised) < enough * (1 + cost)) & (softness == 1)
+        small = (jnp.abs(promised) < enough * (1 + cost)) & (softness == 1) & (count > 1)
         accept = ~state.converged & (lost | (fall >= 0) | (small & jnp.isfinite(fall)))
         as_promised = lost | (fall > 0.5 * promised / softness**2)
         change = jnp.where(as_promised, 0.2, jnp.where(fall > 0, 2.0, 5.0))
