@@ -21,9 +21,15 @@ def _prescribed(closure, x):
     return jaxsl.solve_prescribed_flux(closure, z=HEIGHT, wtheta=wtheta, **air)
 
 
+def _given_ustar(closure, x):
+    air = {name: x[name] for name in ("theta", "theta_surface", "z0h")}
+    return jaxsl.solve_prescribed_ustar(closure, z=HEIGHT, ustar=0.06 * x["wind"], **air)
+
+
 CASES = [
     Case("`solve_bulk`", solve, DYER, workload),
     Case("`solve_prescribed_flux`", _prescribed, DYER, workload),
+    Case("`solve_prescribed_ustar`", _given_ustar, DYER, workload),
     Case("`solve_fluxes`, dry", lambda c, x: jaxsl.solve_fluxes(c, z=HEIGHT, **x), DYER, workload),
     *(COUPLED[name] for name in ("moist", "sea35", "ncar")),
 ]
@@ -60,7 +66,7 @@ def settled():
     """With the search taken out, the points that it would have had stay NOT_CONVERGED."""
     rows = []
     with mock.patch.object(pointwise, "redo_where", lambda *given, **_: given[4]):
-        for case in (CASES[0], *COUPLED.values()):
+        for case in (*CASES[:3], *COUPLED.values()):
             status = case.solve(case.closure, on_device(case.workload(POINTS), np.float32)).status
             rows.append([case.label, f"{100 * np.mean(status != jaxsl.Status.NOT_CONVERGED):.3f}"])
     print_table(["float32", "Settled by the fixed pass, %"], rows)

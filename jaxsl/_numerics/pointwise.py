@@ -5,7 +5,6 @@ even under `vmap`, and learns the device and the number of shards only when it i
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -18,9 +17,10 @@ from jaxtyping import Array
 
 from jaxsl._core.arrays import ConvertedFunction, cast_floats, map_points
 from jaxsl._core.status import Status
+from jaxsl._numerics.blocks import device_count, has_many_blocks, in_blocks
 from jaxsl._numerics.implicit import Unknowns
-from jaxsl._numerics.kernels import fence, lower_with, pack, threaded_loop, unpack
-from jaxsl._numerics.stragglers import gather, redo_where
+from jaxsl._numerics.kernels import fence, lower_with, pack, unpack
+from jaxsl._numerics.stragglers import redo_where
 
 _Model = TypeVar("_Model")
 _Inputs = TypeVar("_Inputs")
@@ -28,8 +28,6 @@ _Inputs = TypeVar("_Inputs")
 # A round of the search lasts as long as its slowest point. A CPU therefore takes few points at a
 # time, and an accelerator as many as cost it no more than a few.
 _CPU_SLOTS, _ACCELERATOR_SLOTS = 128, 16384
-_CPU_BLOCK = 32768
-_LANES = 16  # Blocks of an odd length run at under half the speed.
 
 
 class Root(NamedTuple):
@@ -118,39 +116,6 @@ def _as_one_output(root: Root) -> tuple[list[Array], Array]:
     return packed, jnp.where(first == jnp.inf, second, Status.OK).astype(jnp.int8)
 
 
-def _in_blocks(
-    function: Callable[..., list[Array]],
-    operands: Sequence[Array],
-    cores: Sequence[int],
-    shape: tuple[int, ...],
-) -> list[Array]:
-    """`function(operands)` a block of points at a time, so that temporaries stay in the cache."""
-    size = math.prod(shape)
-    count = -(-size // _CPU_BLOCK)
-    length = -(-size // (count * _LANES)) * _LANES
-
-    def block(start: Array) -> list[Array]:
-        def cut(x: Array, core: int) -> Array:
-            if x.shape == shape and not core:
-                return jax.lax.optimization_barrier(
-                    jax.lax.dynamic_slice(x.ravel(), (start,), (length,))
-                )
-            at = start + jnp.arange(length, dtype=start.dtype)
-            return x if x.ndim == core else gather(x, core, shape, at[None])[0]
-
-        return function(list(map(cut, operands, cores)))
-
-    def fill(index: Array, results: list[Array]) -> list[Array]:
-        # The last block overlaps the one before.
-        start = jnp.minimum(index * length, size - length)
-        new = zip(results, block(start), strict=True)
-        return [jax.lax.dynamic_update_slice(whole, part, (start,)) for whole, part in new]
-
-    block = jax.jit(block)
-    empty = [jnp.empty(size, x.dtype) for x in jax.eval_shape(block, np.int32(0))]
-    return [x.reshape(shape) for x in threaded_loop(count, fill, empty)]
-
-
 def _run(
     template: Array,
     *operands: Array,
@@ -182,8 +147,8 @@ def _run(
     operands = fence(operands)
     size, slots = template.size, _CPU_SLOTS if cpu else _ACCELERATOR_SLOTS
     is_known = not jax.export.is_symbolic_dim(size)
-    if is_long and cpu and devices == 1 and is_known and size > 2 * _CPU_BLOCK:
-        *values, status = _in_blocks(first_pass, operands, cores, template.shape)
+    if is_long and cpu and devices == 1 and has_many_blocks(template.shape):
+        *values, status = in_blocks(first_pass, operands, cores, template.shape, jnp.float32)
     else:
         *values, status = first_pass(operands)
     shards = devices if is_known and size % devices == 0 else 1
@@ -205,7 +170,7 @@ def _run(
 
 
 def _lowering(context: Any, *operands: Any, cpu: bool, **parameters: Any) -> Any:
-    devices = getattr(context.module_context.axis_context, "num_devices", 1)
+    devices = device_count(context)
     return lower_with(_run, x64=cpu)(context, *operands, cpu=cpu, devices=devices, **parameters)
 
 

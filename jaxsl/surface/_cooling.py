@@ -12,14 +12,13 @@ from jaxsl._numerics.implicit import as_root
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import checked_closure
 from jaxsl.physics.constants import GRAVITY
-from jaxsl.surface._prescribed import flux_factor
 
 
 def _peak_flux_number(closure: Closure, ratio: Array) -> Array:
     """The greatest zeta/F_m^3 in stable air; inf where it grows without bound."""
 
     def curve(log_zeta: Array, closure: Closure = closure, ratio: Array = ratio) -> Array:
-        return log_zeta + flux_factor(closure, jnp.exp(log_zeta), ratio)
+        return log_zeta - 3 * jnp.log(closure.layer_m(jnp.exp(log_zeta), ratio))
 
     def slope(log_zeta: Array, *model: Any) -> Array:
         return jax.jvp(lambda x: curve(x, *model), (log_zeta,), (jnp.ones_like(log_zeta),))[1]

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 
+from jaxsl._numerics.adjoint import with_pointwise_adjoint
 from jaxsl._numerics.pointwise import Root, Solvable, solve_points
-from jaxsl._numerics.shared import with_shared_sums
 from jaxsl.closures._closure import Closure
 from jaxsl.closures.learned._closure import evaluated
 
@@ -35,4 +35,4 @@ def solve(
     if not features:
         shared = closure = evaluated(closure)
     root = solve_points(functools.partial(_at_point, pose), shared, (features, inputs), is_long)
-    return with_shared_sums(lambda model, x: finish(model, *x), closure, (inputs, root))
+    return with_pointwise_adjoint(lambda model, x: finish(model, *x), closure, (inputs, root))

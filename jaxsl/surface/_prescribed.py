@@ -1,67 +1,97 @@
 """Dry solvers for a given heat flux, friction velocity or Obukhov length."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsl._core.arrays import Values, array_function
-from jaxsl._core.status import Status, first_problem, has_answer
+from jaxsl._core.status import Status, first_problem
 from jaxsl._core.validation import HIGHEST_VALUE, Validator
-from jaxsl._numerics.implicit import Unknowns, as_root
-from jaxsl._numerics.roots import FOUND, first_root
+from jaxsl._numerics.pointwise import Root
 from jaxsl.closures._closure import Closure
-from jaxsl.closures._presets import checked_closure
+from jaxsl.closures._presets import as_closure, checked_closure
 from jaxsl.physics.constants import GRAVITY
 from jaxsl.surface._dry import calm_status, dry_solution, split_calm
 from jaxsl.surface._gustiness import Gustiness, checked_gustiness
+from jaxsl.surface._points import solve
+from jaxsl.surface._prescribed_root import FluxProblem, UstarProblem
 from jaxsl.surface._solution import Solution
-
-_LogFactor = Callable[[Closure, Array, Array], Array]
 
 _HIGHEST_FLUX = 50.0  # In K m/s; this is some 60 kW/m2.
 
 
-def flux_factor(closure: Closure, zeta: Array, ratio: Array) -> Array:
-    """ln F_m^-3: a heat flux fixes zeta/F_m^3."""
-    return -3 * jnp.log(closure.layer_m(zeta, ratio))
+class _FluxInputs(NamedTuple):
+    """The arguments of `solve_prescribed_flux`."""
+
+    wind: Values
+    theta: Values
+    wtheta: Values
+    z: Values
+    z0m: Values
+    d: Values
+    gustiness: Gustiness | None
+
+    def checked(self, closure: Closure) -> tuple[FluxProblem, Array, Array, Array]:
+        """The equation, the speed with its gusts, the heat flux and the height."""
+        check = Validator()
+        check.require(closure._in_range())
+        speed, wtheta = check.speed(self.wind), check.signed(self.wtheta, _HIGHEST_FLUX)
+        height = check.height(self.z, self.d)
+        ratio = check.roughness(self.z0m, height) / height
+        buoyancy_flux = GRAVITY * wtheta / check.temperature(self.theta)
+        if (gustiness := checked_gustiness(check, self.gustiness)) is not None:
+            square = speed**2 + gustiness.squared(buoyancy_flux)
+            speed = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
+        calm, divisor = split_calm(speed)
+        stalled = jnp.where(calm & (wtheta != 0), Status.NO_SOLUTION, Status.OK)
+        target = -buoyancy_flux * height / (closure.kappa**2 * divisor**3)
+        status = first_problem(check.status(), stalled)
+        return FluxProblem(closure, target, ratio, status), speed, wtheta, height
+
+    def solution(self, closure: Closure, root: Root) -> Solution:
+        problem, speed, wtheta, height = self.checked(closure)
+        zeta, momentum = problem.differentiable(root)
+        theta_star = -wtheta * momentum / (closure.kappa * split_calm(speed)[1])
+        return dry_solution(root.status, closure.kappa * speed / momentum, theta_star, zeta, height)
 
 
-def _ustar_factor(closure: Closure, zeta: Array, ratio: Array) -> Array:
-    """ln F_h: ustar and a temperature difference fix zeta F_h."""
-    return jnp.log(closure.layer_h(zeta, ratio))
+class _UstarInputs(NamedTuple):
+    """The arguments of `solve_prescribed_ustar`."""
+
+    ustar: Values
+    theta: Values
+    theta_surface: Values
+    z: Values
+    z0h: Values
+    d: Values
+
+    def checked(self, closure: Closure) -> tuple[UstarProblem, Array, Array, Array]:
+        """The equation, ustar, the step in temperature and the height."""
+        check = Validator()
+        check.require(closure._in_range())
+        ustar, theta = check.speed(self.ustar), check.temperature(self.theta)
+        height = check.height(self.z, self.d)
+        ratio = check.roughness(self.z0h, height) / height
+        step = theta - check.temperature(self.theta_surface)
+        calm, divisor = split_calm(ustar)
+        target = closure.kappa**2 * GRAVITY * height * step / (theta * divisor**2)
+        status = first_problem(check.status(), calm_status(calm, step))
+        return UstarProblem(closure, target, ratio, status), ustar, step, height
+
+    def solution(self, closure: Closure, root: Root) -> Solution:
+        problem, ustar, step, height = self.checked(closure)
+        zeta, heat = problem.differentiable(root)
+        return dry_solution(root.status, ustar, closure.kappa * step / heat, zeta, height)
 
 
-def _root(log_factor: _LogFactor, closure: Closure, target: Array, ratio: Array) -> Array:
-    """The root nearest neutral of zeta exp(log_factor) = target; NaN if there is none."""
-    start = target * jnp.exp(-log_factor(closure, jnp.zeros_like(ratio), ratio))
-    sign = jnp.copysign(1.0, start)
-    wanted = jnp.abs(start) > jnp.finfo(start.dtype).tiny ** 0.5
-
-    def mismatch(size: Array) -> tuple[Array, Array]:
-        zeta = sign * size
-        log, change = jax.jvp(lambda x: log_factor(closure, x, ratio), (zeta,), (zeta,))
-        return jnp.log(size) - jnp.log(jnp.abs(target)) + log, 1 + change
-
-    size, outcome = first_root(mismatch, jnp.abs(start), wanted)
-    return jnp.where(wanted, jnp.where(outcome == FOUND, sign * size, jnp.nan), start)
-
-
-def _stability(
-    log_factor: _LogFactor, closure: Closure, target: Array, ratio: Array, status: Array
-) -> tuple[Array, Array]:
-    """zeta, 0 where there is none, and the status."""
-
-    def residual(parameters: tuple[Closure, Array, Array], zeta: Unknowns) -> Unknowns:
-        closure, target, ratio = parameters
-        return (zeta[0] - target * jnp.exp(-log_factor(closure, zeta[0], ratio)),)
-
-    parameters = closure, jnp.where(status == Status.OK, target, 0.0), ratio
-    root = _root(log_factor, *jax.lax.stop_gradient(parameters))
-    status = first_problem(status, jnp.where(jnp.isfinite(root), Status.OK, Status.NO_SOLUTION))
-    solved = has_answer(status)
-    return as_root(residual, parameters, (jnp.where(solved, root, 0.0),), solved)[0], status
+def _solved(closure: Closure | str, inputs: _FluxInputs | _UstarInputs) -> Solution:
+    return solve(
+        lambda model, x: x.checked(model)[0],
+        lambda model, x, root: x.solution(model, root),
+        as_closure(closure),
+        inputs,
+    )
 
 
 @array_function
@@ -100,25 +130,7 @@ def solve_prescribed_flux(
     >>> print(f"{s.ustar:.6f} {s.zeta:.6f}")
     0.385313 0.118266
     """
-    check = Validator()
-    closure = checked_closure(check, closure)
-    speed, wtheta, height = (
-        check.speed(wind),
-        check.signed(wtheta, _HIGHEST_FLUX),
-        check.height(z, d),
-    )
-    ratio = check.roughness(z0m, height) / height
-    buoyancy_flux = GRAVITY * wtheta / check.temperature(theta)
-    if (gustiness := checked_gustiness(check, gustiness)) is not None:
-        square = speed**2 + gustiness.squared(buoyancy_flux)
-        speed = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
-    calm, divisor = split_calm(speed)
-    stalled = jnp.where(calm & (wtheta != 0), Status.NO_SOLUTION, Status.OK)
-    target = -buoyancy_flux * height / (closure.kappa**2 * divisor**3)
-    status = first_problem(check.status(), stalled)
-    zeta, status = _stability(flux_factor, closure, target, ratio, status)
-    friction = closure.kappa / closure.layer_m(zeta, ratio)
-    return dry_solution(status, friction * speed, -wtheta / (friction * divisor), zeta, height)
+    return _solved(closure, _FluxInputs(wind, theta, wtheta, z, z0m, d, gustiness))
 
 
 @array_function
@@ -146,17 +158,7 @@ def solve_prescribed_ustar(
     Returns:
         The scales and a `Status` at each point. Fluxes are positive upward.
     """
-    check = Validator()
-    closure = checked_closure(check, closure)
-    ustar, theta, height = check.speed(ustar), check.temperature(theta), check.height(z, d)
-    ratio = check.roughness(z0h, height) / height
-    step = theta - check.temperature(theta_surface)
-    calm, divisor = split_calm(ustar)
-    target = closure.kappa**2 * GRAVITY * height * step / (theta * divisor**2)
-    status = first_problem(check.status(), calm_status(calm, step))
-    zeta, status = _stability(_ustar_factor, closure, target, ratio, status)
-    theta_star = closure.kappa * step / closure.layer_h(zeta, ratio)
-    return dry_solution(status, ustar, theta_star, zeta, height)
+    return _solved(closure, _UstarInputs(ustar, theta, theta_surface, z, z0h, d))
 
 
 @array_function

@@ -26,7 +26,7 @@ from jaxsl.closures._side import Side, Slopes
 from jaxsl.surface._gustiness import Gustiness
 
 _UNSTABLE_STEPS, _STABLE_STEPS = 1, 2  # in float32; one more before a float64 polish
-_STEEP_ENOUGH = 0.02
+STEEP_ENOUGH = 0.02
 
 
 class Convection(NamedTuple):
@@ -102,7 +102,7 @@ def _side_integrals(side: Side, ri: Array, gain: Array, layer: Layer) -> _Integr
     return f._replace(momentum=f.momentum * shrink, momentum_change=momentum_change)
 
 
-def _integrals(sides: tuple[Side, Side], ri: Array, gain: Array, layer: Layer) -> _Integrals:
+def integrals(sides: tuple[Side, Side], ri: Array, gain: Array, layer: Layer) -> _Integrals:
     unstable, stable = sides
     if stable is unstable:
         return _side_integrals(stable, ri, gain, layer)
@@ -165,7 +165,7 @@ def _rough_stable(side: Side, ri: Array, layer: Layer, steps: int) -> Array:
     for _ in range(steps):
         f = _side_integrals(side, ri, gain, layer)
         step = jnp.log(f.momentum**2 / (gain * f.heat)) * (f.momentum * f.heat / f.steepness)
-        trusted = f.steepness > _STEEP_ENOUGH * f.momentum * f.heat
+        trusted = f.steepness > STEEP_ENOUGH * f.momentum * f.heat
         gain = computed_once(jnp.where(trusted, gain * jnp.exp(jnp.minimum(step, 1.5)), jnp.nan))
     return gain
 
@@ -235,11 +235,11 @@ def searched_root(closure: Closure, ri: Array, layer: Layer, wanted: Array) -> S
     sides, sign = closure._sides(), sign_of(ri)
 
     def mismatch(size: Array) -> tuple[Array, Array]:
-        f = _integrals(sides, ri, size / jnp.abs(ri), layer)
+        f = integrals(sides, ri, size / jnp.abs(ri), layer)
         return jnp.log(size / f.momentum * (f.heat / f.momentum) / jnp.abs(ri)), f.slope
 
     size, outcome = first_root(mismatch, jnp.abs(ri * _neutral_gain(layer)), wanted)
-    f = _integrals(sides, ri, size / jnp.abs(ri), layer)
+    f = integrals(sides, ri, size / jnp.abs(ri), layer)
     return Stability(sign * size, f.momentum, f.heat, outcome)
 
 
