@@ -10,6 +10,7 @@ import jaxsl
 from bench.timing import in_fresh_process, print_table, race
 from bench.workload import COUPLED, HEIGHT, Case, on_device, solve, workload
 from jaxsl._numerics import pointwise
+from jaxsl.surface.bulk import _stability
 
 POINTS = 500_000
 DYER = jaxsl.closure("dyer1974")
@@ -64,12 +65,25 @@ def costs():
 
 def settled():
     """With the search taken out, the points that it would have had stay NOT_CONVERGED."""
-    rows = []
-    with mock.patch.object(pointwise, "redo_where", lambda *given, **_: given[4]):
-        for case in (*CASES[:3], *COUPLED.values()):
-            status = case.solve(case.closure, on_device(case.workload(POINTS), np.float32)).status
-            rows.append([case.label, f"{100 * np.mean(status != jaxsl.Status.NOT_CONVERGED):.3f}"])
-    print_table(["float32", "Settled by the fixed pass, %"], rows)
+
+    def share(case):
+        status = case.solve(case.closure, on_device(case.workload(POINTS), np.float32)).status
+        return 100 * np.mean(status != jaxsl.Status.NOT_CONVERGED)
+
+    with (
+        mock.patch.object(pointwise, "redo_where", lambda *given, **_: given[4]),
+        mock.patch.object(_stability, "on_accelerator", lambda step, state: step(state)),
+    ):
+        presets = {
+            name: share(CASES[0]._replace(closure=jaxsl.closure(name)))
+            for name in jaxsl.closure_names()
+        }
+        short = {f"`solve_bulk`, {name}": x for name, x in presets.items() if x < 99.9}
+        rest = [x for x in presets.values() if x >= 99.9]
+        shares = {f"`solve_bulk`, the least of {len(rest)} presets": min(rest)} | short
+        shares |= {case.label: share(case) for case in (*CASES[1:3], *COUPLED.values())}
+    rows = [[label, f"{value:.3f}"] for label, value in shares.items()]
+    print_table(["float32, with an accelerator's steps", "Settled by the fixed pass, %"], rows)
 
 
 if __name__ == "__main__":

@@ -160,3 +160,8 @@ def repeat(step: Callable[[_Tree], _Tree], count: int, state: _Tree) -> _Tree:
         cpu=lambda x: threaded_loop(count, lambda _, y: step(y), x),
         default=lambda x: functools.reduce(lambda y, _: step(y), range(count), x),
     )
+
+
+def on_accelerator(step: Callable[[_Tree], _Tree], state: _Tree) -> _Tree:
+    """One more `step`, except on a CPU, where it would cost more than the search that it spares."""
+    return jax.lax.platform_dependent(state, cpu=lambda x: x, default=step)

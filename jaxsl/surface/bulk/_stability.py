@@ -17,7 +17,7 @@ from jaxtyping import Array
 from jaxsl._core.arrays import cast_floats
 from jaxsl._core.status import Status, first_problem, rootless
 from jaxsl._numerics.elementary import inverse_sqrt, sign_of
-from jaxsl._numerics.kernels import computed_once
+from jaxsl._numerics.kernels import computed_once, on_accelerator
 from jaxsl._numerics.pointwise import Root
 from jaxsl._numerics.roots import FOUND, NO_ROOT, UNFINISHED, first_root
 from jaxsl.closures._closure import Closure
@@ -145,29 +145,38 @@ def _newton_change(f: _Integrals, gain: Array) -> tuple[Array, Array]:
     return (f.momentum**2 - f.heat * gain) * f.momentum, gain * f.steepness
 
 
+def _stepped(step: Callable[[Array], Array], steps: int, gain: Array) -> Array:
+    for _ in range(steps):
+        gain = computed_once(step(gain))
+    return on_accelerator(step, gain)
+
+
 def _rough_unstable(side: Side, ri: Array, layer: Layer, steps: int) -> Array:
     """zeta/Ri_b, which varies little in unstable air and is regular at neutral."""
-    gain = _neutral_gain(layer)
-    for _ in range(steps):
+
+    def step(gain: Array) -> Array:
         f = _side_integrals(side, ri, gain, layer)
         excess, scale = _newton_change(f, gain)
         # The Pade approximant of Newton's step in logarithms.
         bend = (f.momentum * f.heat - f.steepness) * (f.momentum**2 - f.heat * gain) / 2
         divisor = scale * f.heat - bend
-        gain = computed_once(gain * (divisor + excess * f.heat) / divisor)
-    return gain
+        return gain * (divisor + excess * f.heat) / divisor
+
+    return _stepped(step, steps, _neutral_gain(layer))
 
 
 def _rough_stable(side: Side, ri: Array, layer: Layer, steps: int) -> Array:
     """zeta/Ri_b by Newton's method in logarithms. NaN where a step was too flat to trust."""
-    # Closures start out near phi = 1 + 5 zeta. A hump is much wider than this factor of two.
-    gain = computed_once(_neutral_gain(layer) * (1 + 5 * jnp.clip(ri, 0, 0.2)))
-    for _ in range(steps):
+
+    def step(gain: Array) -> Array:
         f = _side_integrals(side, ri, gain, layer)
-        step = jnp.log(f.momentum**2 / (gain * f.heat)) * (f.momentum * f.heat / f.steepness)
+        change = jnp.log(f.momentum**2 / (gain * f.heat)) * (f.momentum * f.heat / f.steepness)
         trusted = f.steepness > STEEP_ENOUGH * f.momentum * f.heat
-        gain = computed_once(jnp.where(trusted, gain * jnp.exp(jnp.minimum(step, 1.5)), jnp.nan))
-    return gain
+        return jnp.where(trusted, gain * jnp.exp(jnp.minimum(change, 1.5)), jnp.nan)
+
+    # Closures start out near phi = 1 + 5 zeta. A hump is much wider than this factor of two.
+    start = _neutral_gain(layer) * (1 + 5 * jnp.clip(ri, 0, 0.2))
+    return _stepped(step, steps, computed_once(start))
 
 
 def _polished(side: Side, ri: Array, layer: Layer, gain: Array, allowed: float) -> Stability:
