@@ -91,6 +91,41 @@ def test_summed_gradients_in_constants_under_vmap_and_to_second_order():
         np.testing.assert_allclose(second[i], (high - 2 * middle + low) / 1e-6, 1e-4)
 
 
+def test_reverse_mode_in_blocks_gives_the_sums_of_differences():
+    """The last block overlaps, and the height is broadcast along one axis."""
+    inputs = {name: x.reshape(7, -1) for name, x in workload(70_007).items()}
+    dyer, z = jaxsl.closure("dyer1974"), np.linspace(8, 10, 7)[:, None]
+
+    def fluxes(gamma_m, z, wind):
+        given = inputs | {"wind": wind}
+        return jaxsl.solve_bulk(dyer.replace(gamma_m=gamma_m), z=z, **given).wtheta
+
+    at = [16.0, z, inputs["wind"]]
+    found = jax.jit(jax.grad(lambda *x: fluxes(*x).sum(), (0, 1, 2)))(*at)
+    for index, axes in enumerate([(0, 1), 1, ()]):
+        up, down = ([x + h * (i == index) for i, x in enumerate(at)] for h in (1e-5, -1e-5))
+        expected = np.sum((fluxes(*up) - fluxes(*down)) / 2e-5, axes)
+        np.testing.assert_allclose(np.squeeze(found[index]), expected, 1e-6, 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_prescribed_flux_has_the_cubics_least_root_up_to_the_limit(dtype):
+    """Under phi = 1 + 5 zeta, zeta = target (ln(z/z0) + 5 zeta (1 - z0/z))^3."""
+    log, slope = np.log(100), 5 * 0.99
+    shares = np.r_[np.linspace(0.001, 0.999, 400), 1.001, 2]
+    targets = shares * 4 / (27 * slope * log**2)
+    cubics = (t * np.polynomial.Polynomial([log, slope]) ** 3 - [0, 1] for t in targets[:-2])
+    expected = [np.sort(cubic.roots().real)[1] for cubic in cubics]
+
+    def solved(wtheta):
+        air = {"wind": dtype(5), "theta": dtype(290), "z": 10.0, "z0m": 0.1}
+        return jaxsl.solve_prescribed_flux("dyer1974", wtheta=wtheta, **air)
+
+    found = jax.vmap(solved)((-targets * 0.4**2 * 5**3 * 290 / (9.81 * 10)).astype(dtype))
+    np.testing.assert_allclose(found.zeta[:-2], expected, 1e-9 if dtype == np.float64 else 1e-4)
+    assert list(found.status[-3:]) == [jaxsl.Status.OK, *[jaxsl.Status.NO_SOLUTION] * 2]
+
+
 def test_a_bulk_richardson_number_stands_for_the_surface_temperature():
     ri, log = np.array([0.0, 0.05, 0.15, 0.3, np.nan, 9999]), np.log(100)
     s = jaxsl.solve_bulk(DYER, wind=5, theta=290, richardson=ri, z=10, z0m=0.1)
