@@ -190,7 +190,7 @@ def readings(model: Model, records: Records, unknowns: Array) -> Array:
         _with_offsets(q_surface, model.q_surface_offsets),
     ]
     # A CPU kernel that both computes and joins the rows branches at each element, which is slow.
-    return jnp.concatenate(jax.lax.optimization_barrier(rows))
+    return jnp.concatenate([jax.lax.optimization_barrier(row) for row in rows])
 
 
 def residuals(model: Model, records: Records, unknowns: Array) -> Array:
