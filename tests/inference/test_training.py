@@ -36,7 +36,7 @@ def network():
 def recovered(network, compile_module_quickly):
     jax.config.update("jax_disable_most_optimizations", False)  # this one runs for long
     try:
-        options = {"screen": ALL, "nuisance": False, "training": Training(patience=3)}
+        options = {"screen": ALL, "nuisance": False, "training": Training(patience=6)}
         return jaxsl.fit(network, tower(6000), **options)
     finally:
         jax.config.update("jax_disable_most_optimizations", True)
