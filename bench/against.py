@@ -8,8 +8,6 @@ import tempfile
 import time
 from pathlib import Path
 
-from bench.timing import print_table
-
 ROOT = Path(__file__).resolve().parent.parent
 _FIT = "import jaxsl, bench.towers as t; jaxsl.fit(jaxsl.closure('dyer1974'), t.noisy_tower({}))"
 RUNS = {
@@ -43,11 +41,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path)
     parser.add_argument("runs", nargs="*", default=RUNS, help=f"of {', '.join(RUNS)}")
-    given, rows = parser.parse_args(), []
+    given = parser.parse_args()
+    print(f"| | Seconds | The other's | Ratio | Peak GB | The other's |\n{'| --- ' * 6}|")
     for label, arguments in (RUNS[name] for name in given.runs):
-        (here, peak), (there, _) = (measured(path, arguments) for path in (ROOT, given.checkout))
-        rows.append([label, f"{here:.1f}", f"{there:.1f}", f"{here / there:.2f}", f"{peak:.2f}"])
-    print_table(["", "Seconds", "The other's", "Ratio", "Peak GB"], rows)
+        (here, peak), (there, other) = (
+            measured(path, arguments) for path in (ROOT, given.checkout)
+        )
+        times = f"{here:.1f} | {there:.1f} | {here / there:.2f}"
+        print(f"| {label} | {times} | {peak:.2f} | {other:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -89,6 +89,7 @@ def _write(folder: Path, comparison: "Comparison") -> None:
 
 
 def command(
+    context: typer.Context,
     files: Files = None,
     closure: Annotated[
         list[str] | None,
@@ -151,30 +152,8 @@ def command(
         min_ustar = 0.0
     sources = Sources.of(files, site, tower)
     check_folder(output, _FILES, [*sources.paths, *map(Path, chosen)])
-    model: dict[str, Any] = {
-        "z0m": z0m,
-        "z0h": z0h,
-        "score": score,
-        "d": displacement,
-        "sectors": sectors,
-        "offsets": offsets,
-        "gains": gains,
-        "nuisance": options.nuisance_from(nuisance, without),
-        "also_free": options.names(also_free),
-        "loss": options.word_or_number(loss, float),
-        "errors": options.errors_from(error),
-        "cluster": options.word_or_number(cluster, int),
-        "screen": options.screen_from(
-            min_height=min_height,
-            max_height=max_height,
-            min_wind=min_wind,
-            min_ustar=min_ustar,
-            min_zeta=min_zeta,
-            max_zeta=max_zeta,
-            directions=directions,
-            exclude=exclude,
-        ),
-    }
+    model = options.model_from(context.params | {"min_ustar": min_ustar})
+    model["score"] = score
     obs = sources.read(
         date_order=date_order, period=period, keep_flagged=keep_flagged, verbose=verbose
     )

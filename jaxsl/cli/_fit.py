@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -107,29 +107,7 @@ def command(
     sources = Sources.of(files, site, tower)
     check_folder(output, _FILES, [*sources.paths, Path(closure), Path(closure) / _FILES[0]])
     start = closure_from(closure)
-    model: dict[str, Any] = {
-        "z0m": z0m,
-        "z0h": z0h,
-        "d": displacement,
-        "sectors": sectors,
-        "offsets": offsets,
-        "gains": gains,
-        "nuisance": options.nuisance_from(nuisance, without),
-        "also_free": options.names(also_free),
-        "loss": options.word_or_number(loss, float),
-        "errors": options.errors_from(error),
-        "cluster": options.word_or_number(cluster, int),
-        "screen": options.screen_from(
-            min_height=min_height,
-            max_height=max_height,
-            min_wind=min_wind,
-            min_ustar=min_ustar,
-            min_zeta=min_zeta,
-            max_zeta=max_zeta,
-            directions=directions,
-            exclude=exclude,
-        ),
-    }
+    model = options.model_from(context.params)
     obs = sources.read(
         date_order=date_order, period=period, keep_flagged=keep_flagged, verbose=verbose
     )

@@ -158,6 +158,21 @@ def nuisance_from(nuisance: bool, without: list[str] | None) -> Any:
     return nuisance and Nuisance(**dict.fromkeys(off, False))
 
 
+def model_from(given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that `fit` and `compare` share, from those of their commands."""
+    limits = [f"{end}_{name}" for end in ("min", "max") for name in ("height", "zeta")]
+    screen = [*limits, "min_wind", "min_ustar", "directions", "exclude"]
+    return {name: given[name] for name in ("z0m", "z0h", "sectors", "offsets", "gains")} | {
+        "d": given["displacement"],
+        "nuisance": nuisance_from(given["nuisance"], given["without"]),
+        "also_free": names(given["also_free"]),
+        "loss": word_or_number(given["loss"], float),
+        "errors": errors_from(given["error"]),
+        "cluster": word_or_number(given["cluster"], int),
+        "screen": screen_from(**{name: given[name] for name in screen}),
+    }
+
+
 def towers_from(values: list[str] | None) -> dict[str, tuple[list[Path], Path | None]]:
     """By name, each site's tower files and its site file."""
     towers = {}

@@ -4,9 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jaxsl
 from bench.towers import HEIGHTS, TRUTH, noisy_tower
+from jaxsl.inference.calibration._optimisers import newton_step
+from jaxsl.inference.calibration._parameters import Search
+from jaxsl.inference.calibration._problem import Problem
 
 DYER = jaxsl.closure("dyer1974")
 ALL = jaxsl.Screen(min_wind=0, min_ustar=0)
@@ -23,6 +27,30 @@ def test_calibrate_is_the_core_of_fit(result):
     found = jaxsl.calibrate(DYER, result.observations)
     assert found.converged and found.closure.constants == pytest.approx(result.closure.constants)
     assert (found.z0m, found.d) == pytest.approx((result.site.z0m, result.site.d), abs=1e-8)
+
+
+def test_the_short_cuts_of_a_large_fit_reach_the_same_minimum(result, monkeypatch):
+    monkeypatch.setattr(Problem, "is_large", True)
+    found = jaxsl.calibrate(DYER, result.observations)
+    assert found.converged
+    for name in ("gamma_m", "gamma_h", "beta_m", "beta_h"):
+        expected = result.parameters[name]
+        assert abs(found.closure.constants[name] - expected.value) < expected.stderr / 3
+    traced = jax.eval_shape(lambda obs: jaxsl.calibrate(DYER, obs).z0m, result.observations)
+    assert traced.shape == ()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_newton_step_is_the_least_within_the_bounds(seed):
+    random = np.random.default_rng(seed)
+    design, goal = random.normal(size=(12, 6)) * 30, random.normal(size=12) * 30
+    lower, upper = random.uniform(-0.3, 0, 6), random.uniform(0, 0.3, 6)
+    search = Search(**dict.fromkeys(Search._fields) | {"lower": lower, "upper": upper})
+    step, fall = newton_step(np.zeros(6), -goal @ design, design.T @ design, search)
+    expected = optimize.lsq_linear(design, goal, (lower, upper), "bvls")
+    assert expected.active_mask.any()
+    np.testing.assert_allclose(step, expected.x, atol=1e-6)
+    assert fall == pytest.approx(goal @ goal / 2 - expected.cost, 1e-6)
 
 
 def test_weights_count_records(result):

@@ -106,7 +106,7 @@ def _thinned(tower: Tower, share: float) -> Tower:
 def _after_pilot(problem: Problem) -> tuple[Problem, Any]:
     """The error sizes and the vector of a fit to a few of the records, to start the rest from."""
     towers = tuple(_thinned(tower, _PILOT_RECORDS / problem.count) for tower in problem.towers)
-    pilot = rough_minimum(problem.replace(towers=towers))
+    pilot = rough_minimum(problem.replace(towers=towers), problem.start)
     pilot_problem, point = estimate_errors(pilot.problem, pilot.point)
     sized = []
     for tower, found in zip(problem.towers, pilot_problem.towers, strict=True):
