@@ -91,7 +91,8 @@ def sea_roots(x, count=400):
 
     def gaps(position, log_depth):
         zeta, depth = 0.01 * np.sinh(position), np.exp(log_depth)
-        z0, bend = 1e-4, psi("coare35", zeta, False)
+        # Over a rougher start, the gusts of a calm could have no bound.
+        z0, bend = 1e-5, psi("coare35", zeta, False)
         for _ in range(40):
             layer = np.log(10 / z0) - bend
             ustar = _friction(wind, zeta, 10, layer)

@@ -42,6 +42,13 @@ def test_gusts_over_fixed_roughness_match_the_scan(dtype):
     assert disagreements(scan, inputs, solved, range(300))[0] == []
 
 
+def test_close_pairs_and_near_ties_of_roots_over_wet_fields():
+    """Two of the first point's roots lie within one long stride; the second's nearly mirror."""
+    solve, scan = CONFIGURATIONS["Beljaars-Holtslag, gusts, `Zilitinkevich`"]
+    inputs = {name: x[[1854, 173640]] for name, x in land(1_000_000, wet=True).items()}
+    assert disagreements(scan, inputs, solve(inputs), range(2)) == ([], 2)
+
+
 def test_nested_maps_over_points_and_closures_make_one_call():
     inputs, slopes = workload(600, hard_share=0.5), np.array([0.7, 1.0, 1.4])
 

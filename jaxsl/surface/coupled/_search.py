@@ -35,8 +35,9 @@ _Tree = TypeVar("_Tree")
 
 _MOST_TURNS = 2000
 _SEARCHING = -1
-# The short stride lands between the two roots that a change of sign in the buoyancy makes.
 _SHORT_STRIDE, _LONG_STRIDE, _SKIN_STRIDE = 0.7, 2.5, 0.5
+# This lands between the two roots that a change of sign in the buoyancy makes near neutral.
+_FINE_STRIDE = 0.02
 _FIRST_SIDE, _OTHER_SIDE, _RETURN = 0, 1, 2
 _THINNEST, _THICKEST, _BETWEEN = 0, 1, 2
 
@@ -105,14 +106,15 @@ def _march_zeta(search: _ZetaSearch, now: Linearization, can_reverse: Array) -> 
     # Unstable air has a single root unless the buoyancy can change sign.
     is_single = (zeta <= 0) & (gap > 0) & ~can_reverse
     stride = jnp.where(is_single, _LONG_STRIDE, jnp.full_like(zeta, _SHORT_STRIDE))
-    march = search.march.advanced(position, gap, slope, jnp.maximum(stride, 0.4 * abs(position)))
+    stride = jnp.maximum(jnp.where(can_reverse, _FINE_STRIDE, stride), 0.4 * abs(position))
+    march = search.march.advanced(position, gap, slope, stride)
     place = march.heading * position
     step = march.heading * jnp.minimum(march.heading * march.step, search.limit - place)
 
     newton = -gap / slope
     polished = abs(newton) < now.tolerance
     rounded = abs(gap) <= jnp.where(march.collapsed, eps**0.5, 4 * eps * jnp.minimum(abs(place), 1))
-    found = (error < now.tolerance) & (polished | rounded)
+    found = (error < now.tolerance) & (polished | rounded) & (place <= search.limit)
     # Close to a root, Newton's method may move all unknowns at once for a few turns.
     is_close = (jnp.maximum(error, abs(newton)) < 0.01) & (search.waited < 3)
     step = jnp.where(ready & ~found, step, jnp.where(is_close, newton, 0.0))
@@ -120,7 +122,7 @@ def _march_zeta(search: _ZetaSearch, now: Linearization, can_reverse: Array) -> 
     is_open = jnp.isinf(march.far) & (place > 0)
     is_flat = (abs(slope) < FLAT_SLOPE) & (abs(gap) > 20 * abs(slope))
     levelled = is_open & is_flat & (abs(zeta) > ASYMPTOTIC_SIZE)
-    at_limit = is_open & (place > search.limit * (1 - 1e-5))
+    at_limit = march.near > search.limit * (1 - 1e-5)
     ended = jnp.where(
         at_limit & (slope > FLAT_SLOPE), Status.NOT_CONVERGED, rootless(march.heading)
     )
