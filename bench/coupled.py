@@ -11,6 +11,7 @@ from bench.timing import in_fresh_process, print_table, race
 from bench.workload import COUPLED, HEIGHT, Case, on_device, solve, workload
 from jaxsl._numerics import pointwise
 from jaxsl.surface.bulk import _stability
+from jaxsl.surface.coupled import _fixed_pass
 
 POINTS = 500_000
 DYER = jaxsl.closure("dyer1974")
@@ -73,6 +74,7 @@ def settled():
     with (
         mock.patch.object(pointwise, "redo_where", lambda *given, **_: given[4]),
         mock.patch.object(_stability, "on_accelerator", lambda step, state: step(state)),
+        mock.patch.object(_fixed_pass, "on_accelerator", lambda step, state: step(state)),
     ):
         presets = {
             name: share(CASES[0]._replace(closure=jaxsl.closure(name)))

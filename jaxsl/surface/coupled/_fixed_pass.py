@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxsl._core.status import Status, first_problem
 from jaxsl._numerics.implicit import Unknowns
-from jaxsl._numerics.kernels import one_kernel, repeat
+from jaxsl._numerics.kernels import on_accelerator, one_kernel, repeat
 from jaxsl._numerics.newton import apart, fixed_newton
 from jaxsl._numerics.pointwise import Root
 from jaxsl.surface.coupled._equations import SLOWEST_SPEED, Equations, Transfer, Turbulence
@@ -31,7 +31,7 @@ def _start(equations: Equations) -> Unknowns:
     guess = Turbulence.of(equations.first_guess())
     if equations.skin is not None:
         guess = guess._replace(thickness=equations.skin.thickest(guess.ustar))
-    return repeat(sweep, _SWEEPS, guess.unknowns)
+    return on_accelerator(sweep, repeat(sweep, _SWEEPS, guess.unknowns))
 
 
 def _is_nearest_neutral(equations: Equations, x: Turbulence, now: Transfer) -> Array | bool:
