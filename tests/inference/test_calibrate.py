@@ -36,7 +36,8 @@ def test_the_short_cuts_of_a_large_fit_reach_the_same_minimum(result, monkeypatc
     for name in ("gamma_m", "gamma_h", "beta_m", "beta_h"):
         expected = result.parameters[name]
         assert abs(found.closure.constants[name] - expected.value) < expected.stderr / 3
-    traced = jax.eval_shape(lambda obs: jaxsl.calibrate(DYER, obs).z0m, result.observations)
+    # JAX keeps this trace, so it has a number of records that no other test uses.
+    traced = jax.eval_shape(lambda obs: jaxsl.calibrate(DYER, obs).z0m, result.observations[:101])
     assert traced.shape == ()
 
 
