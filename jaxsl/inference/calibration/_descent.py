@@ -1,7 +1,6 @@
 """The loops in which an optax transformation drives the shared constants."""
 
 import functools
-import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -153,16 +152,12 @@ def restart_costliest(problem: Problem, point: Point) -> Point:
 
     A trapped record has written off good sensors, so it is among these.
     """
-    xp, orders, towers, records = namespace(problem, point), [], [], []
+    xp, orders = namespace(problem, point), []
     for tower, each in zip(problem.towers, point.records, strict=True):
         mean = each.cost / xp.maximum((tower.records.precision > 0).sum(axis=0), 1)
         orders.append(xp.argsort(-xp.nan_to_num(mean, nan=np.inf)))
-        take = operator.itemgetter((..., index := orders[-1][: 1 + len(mean) // 4]))
-        towers.append(tower.taking(index))
-        records.append(jax.tree.map(take, each))
-    few = restart_records(
-        problem.replace(towers=tuple(towers)), point._replace(records=tuple(records))
-    )
+    quarters = [order[: 1 + len(order) // 4] for order in orders]
+    few = restart_records(*problem.taking(point, quarters))
     starts = [
         xp.hstack([new, old[:, order[len(new[0]) :]]])[:, xp.argsort(order)]
         for new, old, order in zip(few.unknowns, point.unknowns, orders, strict=True)

@@ -83,9 +83,14 @@ class Problem(eqx.Module):
     def subset(self, point: "Point", kept: np.ndarray) -> tuple["Problem", "Point"]:
         """The problem and the point with only the records kept, and at least one of each tower."""
         ends = np.cumsum([len(tower.guess[0]) for tower in self.towers])[:-1]
+        return self.taking(
+            point, [np.flatnonzero(own) if own.any() else [0] for own in np.split(kept, ends)]
+        )
+
+    def taking(self, point: "Point", indices: list[Any]) -> tuple["Problem", "Point"]:
+        """The problem and the point with the records at these positions in each tower."""
         towers, records = [], []
-        for tower, each, own in zip(self.towers, point.records, np.split(kept, ends), strict=True):
-            index = np.flatnonzero(own) if own.any() else [0]
+        for tower, each, index in zip(self.towers, point.records, indices, strict=True):
             towers.append(tower.taking(index))
             records.append(jax.tree.map(lambda leaf, index=index: leaf[..., index], each))
         return self.replace(towers=tuple(towers)), point._replace(records=tuple(records))
