@@ -39,6 +39,10 @@ class Gustiness(eqx.Module):
         return jnp.where(rising & (convective > self.minimum**2), convective, self.minimum**2)
 
 
-def checked_gustiness(check: Validator, gustiness: Gustiness | None) -> Gustiness | None:
+def require_gustiness(gustiness: object) -> None:
     require_kind("gustiness", gustiness, Gustiness | None, "a jaxsl.Gustiness, such as Gustiness()")
+
+
+def checked_gustiness(check: Validator, gustiness: Gustiness | None) -> Gustiness | None:
+    require_gustiness(gustiness)
     return check.model(gustiness)

@@ -105,3 +105,10 @@ def test_the_obukhov_length_of_numpy_scales_stays_in_float64():
     with jax.enable_x64(False):
         length = dataclasses.replace(s, inv_obukhov_length=np.array([0.1, 0])).obukhov_length
     assert length.dtype == np.float64 and list(length) == [10, np.inf]
+
+
+@pytest.mark.parametrize(("given", "kind"), [(True, "bool"), ("on", "str")])
+def test_a_prescribed_flux_names_a_gustiness_of_the_wrong_kind(given, kind):
+    air = {"wind": 5, "theta": 290, "wtheta": 0.1, "z": 10, "z0m": 0.1}
+    with pytest.raises(TypeError, match=f"jaxsl.Gustiness.*not {kind}"):
+        jaxsl.solve_prescribed_flux("dyer1974", gustiness=given, **air)
