@@ -1,10 +1,15 @@
-"""The small problem of each record, solved for all records at once by damped Gauss-Newton."""
+"""The small problem of each record, solved for all records at once by damped Gauss-Newton.
+
+A value marked `barrier` is computed once and stored. XLA would otherwise repeat a record's sums for
+each element of the Jacobian that depends on them, which makes a step five times as slow.
+"""
 
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.lax import optimization_barrier as barrier
 from jaxtyping import Array
 
 from jaxsl._numerics.kernels import short_sum
@@ -58,12 +63,12 @@ def inverse(matrix: Array) -> Array:
         row = jnp.where(unit > 0, -1.0, matrix[k])
         rest = matrix * (1 - unit[:, None]) * (1 - unit[None])
         matrix = rest - row[:, None] * (row / matrix[k, k])[None]
-    return -matrix
+    return barrier(-matrix)
 
 
 def normal_matrix(jacobian: Array, weights: Array) -> Array:
     """J^T W J of each record."""
-    return short_sum(jacobian[:, None] * (weights * jacobian)[None], 2)
+    return barrier(short_sum(jacobian[:, None] * (weights * jacobian)[None], 2))
 
 
 def summary(state: _Iterate, tail: Any) -> Solved:
@@ -94,14 +99,14 @@ def _step(state: _Iterate, origin: Array, tail: Array, softness: Array) -> tuple
     weights = robust_weights(origin / softness, tail)
     # The loss's own curvature converges fast; the reweighting is the safe fallback.
     curvature = jnp.maximum(2 * weights**2 / (1 + tail) - weights, 0) + state.damping * weights
-    matrix = normal_matrix(state.jacobian, curvature)
+    matrix = normal_matrix(state.jacobian, barrier(curvature))
     # A minimum may lie on the kink at neutral. Damping b hardest lets the others still converge.
     stiffening = 1 + 0.01 * state.damping**2
     covariance = inverse(matrix.at[BUOYANCY, BUOYANCY].multiply(stiffening))
     pull = weights * origin + curvature * (state.misfits - origin)
-    gradient = short_sum(state.jacobian * pull, 1)
-    step = _bounded_step(state.unknowns[USTAR], covariance, gradient)
-    return step, -0.5 * short_sum(gradient * step, 0)
+    gradient = barrier(short_sum(state.jacobian * barrier(pull), 1))
+    step = barrier(_bounded_step(state.unknowns[USTAR], covariance, gradient))
+    return step, barrier(-0.5 * short_sum(gradient * step, 0))
 
 
 def reweighted_costs(model: Model, records: Records, start: Array, tail: Any, steps: int) -> Array:
@@ -152,14 +157,14 @@ def solve_records(
         lost = ~jnp.isfinite(cost + promised)
         retreat = state.unknowns.at[BUOYANCY].multiply(jnp.where(count > 0, 0.3, 1.0))
         trial = jnp.where(lost, retreat, state.unknowns + step)
-        misfits, jacobian = with_jacobian(misfit_of, trial)
+        misfits, jacobian = barrier(with_jacobian(misfit_of, barrier(trial)))
 
         fall = cost - record_costs(misfits / softness, tail)
         # Steps across the kink at neutral promise a fall that never comes.
         on_kink = jnp.abs(state.unknowns[BUOYANCY]) < _KINK * state.unknowns[USTAR]
         enough = jnp.where(on_kink & (state.damping > 10), 1e-4, tolerance)
         small = (jnp.abs(promised) < enough * (1 + cost)) & (softness == 1) & (count > 1)
-        accept = ~state.converged & (lost | (fall >= 0) | (small & jnp.isfinite(fall)))
+        accept = barrier(~state.converged & (lost | (fall >= 0) | (small & jnp.isfinite(fall))))
         as_promised = lost | (fall > 0.5 * promised / softness**2)
         change = jnp.where(as_promised, 0.2, jnp.where(fall > 0, 2.0, 5.0))
         damping = jnp.maximum(state.damping, jnp.where(as_promised, 0.0, 0.1)) * change
