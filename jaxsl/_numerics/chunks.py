@@ -1,11 +1,15 @@
-"""A compiled function of a chunk of records, applied to any number of them."""
+"""A compiled function of a chunk of records, applied to any number of them.
+
+Records lie along the last axis of every array. They are cut into chunks, and a call to the device
+takes a fixed number of chunks, so one compiled program serves any number of records. The chunks of
+one call may belong to different members of a batch, such as the resamples of a bootstrap.
+"""
 
 import functools
-import os
+import itertools
 import threading
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,37 +17,67 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxsl._numerics.loops import is_traced
+from jaxsl._numerics.threads import in_threads
 
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
-Kernel = Callable[[Any, Any, Any], tuple[Any, Any]]
+Kernel = Callable[..., tuple[Any, Any]]
 
-_CPU_WIDTH = 128  # A chunk's Jacobians then stay in the cache.
-_ACCELERATOR_WIDTH = 65536
-_MOST_THREADS = 8
+# A CPU takes its chunks in turn. Narrow ones fit its cache, and few records wait for a slow one.
+_CPU_WIDTH, _CPU_CHUNKS = 32, 16
+# Other devices take theirs all at once, and each has up to this many.
+_WIDTH, _MOST_CHUNKS = 128, 512
 
 
-def in_threads(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
-    """Map over the processor's cores, in the caller's precision. XLA releases Python's lock."""
-    items, x64 = list(items), jax.config.jax_enable_x64
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if (count := min(cores or 1, _MOST_THREADS, len(items))) < 2:
-        return [work(item) for item in items]
+class Member(NamedTuple):
+    """One member of a batch. Members differ in their values and in their number of records."""
 
-    def run(item: _Item) -> _Result:
-        with jax.enable_x64(x64):
-            return work(item)
+    records: Any
+    own: tuple[Any, ...] = ()  # These are further arguments of the kernel.
 
-    pool = ThreadPoolExecutor(count)
-    try:
-        return list(pool.map(run, items))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    @property
+    def length(self) -> int:
+        return int(jax.tree.leaves(self.records)[0].shape[-1])
+
+
+def _split(tree: Any, chunks: int) -> Any:
+    """Arrays of (..., records) as (chunks, ..., width)."""
+
+    def split(leaf: Any) -> Any:
+        rows = range(leaf.ndim - 1)
+        cut = leaf.reshape(*leaf.shape[:-1], chunks, leaf.shape[-1] // chunks)
+        return cut.transpose(len(rows), *rows, leaf.ndim)
+
+    return jax.tree.map(split, tree)
+
+
+def _joined(leaf: Any) -> Any:
+    """The inverse of `_split`."""
+    moved = leaf.transpose(*range(1, leaf.ndim - 1), 0, leaf.ndim - 1)
+    return moved.reshape(*leaf.shape[1:-1], len(leaf) * leaf.shape[-1])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _first_chunks(kernel: Kernel, shared: Any, chunks: Any, count: Any) -> Any:
+    """The kernel on the first `count` chunks, one after the other."""
+
+    def of_chunk(index: Any) -> Any:
+        return kernel(shared, *jax.tree.map(lambda leaf: leaf[index], chunks))
+
+    def store(index: Any, found: Any) -> Any:
+        return jax.tree.map(lambda whole, new: whole.at[index].set(new), found, of_chunk(index))
+
+    shapes = jax.eval_shape(of_chunk, count)
+    empty = jax.tree.map(lambda x: jnp.zeros((_CPU_CHUNKS, *x.shape), x.dtype), shapes)
+    return jax.lax.fori_loop(0, count, store, empty)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def all_chunks(kernel: Kernel, shared: Any, chunks: Any) -> Any:
+    """The kernel on all chunks at once."""
+    return jax.vmap(lambda chunk: kernel(shared, *chunk))(chunks)
 
 
 def _place(leaf: np.ndarray, mesh: jax.sharding.Mesh) -> jax.Array:
-    spec = jax.sharding.PartitionSpec(*[None] * (leaf.ndim - 1), mesh.axis_names)
-    sharding = jax.sharding.NamedSharding(mesh, spec)
+    sharding = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec(mesh.axis_names))
     return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
 
 
@@ -53,69 +87,130 @@ def _fetch(leaf: jax.Array) -> np.ndarray:
     return np.asarray(multihost_utils.process_allgather(leaf, tiled=True))
 
 
-def _from_host(
-    kernel: Kernel, shared: Any, each: Any, count: int, mesh: jax.sharding.Mesh | None
-) -> tuple[Any, Any]:
-    devices = 1 if mesh is None else mesh.size
-    most = _CPU_WIDTH if jax.default_backend() == "cpu" else _ACCELERATOR_WIDTH
-    width = devices * int(np.clip(2 ** (-(-count // devices) - 1).bit_length(), _CPU_WIDTH, most))
-    leaves, structure = jax.tree.flatten(each)
-    if mesh is None and count > width:
-        shared = jax.device_put(shared)
+class _Run(NamedTuple):
+    """The chunks that one member has in one call, and the first of its records in them."""
 
-    joined: list[np.ndarray] = []
+    member: int
+    chunks: slice
+    first: int
+
+
+def _calls(lengths: Sequence[int], width: int, size: int) -> list[list[_Run]]:
+    """The members' records dealt to calls of `size` chunks."""
+    chunks = [(member, first) for member, n in enumerate(lengths) for first in range(0, n, width)]
+    calls = []
+    for start in range(0, len(chunks), size):
+        runs, used = [], 0
+        for member, group in itertools.groupby(chunks[start : start + size], lambda x: x[0]):
+            own = list(group)
+            runs.append(_Run(member, slice(used, used + len(own)), own[0][1]))
+            used += len(own)
+        calls.append(runs)
+    return calls
+
+
+def _from_host(
+    kernel: Kernel, shared: Any, members: Sequence[Member], mesh: jax.sharding.Mesh | None
+) -> list[tuple[Any, Any]]:
+    leaves, structure = (
+        [jax.tree.leaves(m.records) for m in members],
+        jax.tree.structure(members[0].records),
+    )
+    lengths = [own[0].shape[-1] for own in leaves]
+    in_turn = mesh is None and jax.default_backend() == "cpu"
+    width, size = _CPU_WIDTH, _CPU_CHUNKS
+    if not in_turn:
+        devices = 1 if mesh is None else mesh.size
+        each = -(-sum(-(-n // _WIDTH) for n in lengths) // devices)
+        width, size = _WIDTH, devices * min(2 ** (each - 1).bit_length(), _MOST_CHUNKS)
+
+    def gathered(runs: list[_Run]) -> Any:
+        """The kernel's arguments by chunk. A member's last record pads its last chunk."""
+        counts = np.diff([run.chunks.start for run in runs] + [size])
+        parts, real = [], []
+        for (member, _, first), count in zip(runs, counts, strict=True):
+            index, last = np.arange(first, first + count * width), lengths[member] - 1
+            taken = np.minimum(index, last) if index[-1] > last else slice(first, index[-1] + 1)
+            parts.append([leaf[..., taken] for leaf in leaves[member]])
+            real.append(index <= last)
+        *records, is_real = _split(
+            [np.concatenate(x, axis=-1) for x in (*zip(*parts, strict=True), real)], size
+        )
+        own = zip(*(members[run.member].own for run in runs), strict=True)
+        by_chunk = [np.repeat(values, counts, axis=0) for values in own]
+        return jax.tree.unflatten(structure, records), is_real, *by_chunk
+
+    answers: dict[int, list[np.ndarray]] = {}
     lock = threading.Lock()
 
-    def run(start: int) -> Any:
-        index = np.arange(start, start + width)
-        taken = slice(start, start + width) if index[-1] < count else np.minimum(index, count - 1)
-        chunk: list[Any] = [index < count, *(leaf[..., taken] for leaf in leaves)]
-        real, *chunk = chunk if mesh is None else [_place(leaf, mesh) for leaf in chunk]
-        totals, part = kernel(shared, jax.tree.unflatten(structure, chunk), real)
-        own, layout = jax.tree.flatten(jax.tree.map(_fetch, part))
+    def call(runs: list[_Run]) -> tuple[list[Any], Any]:
+        chunks = gathered(runs)
+        if in_turn:
+            found = _first_chunks(kernel, shared, chunks, np.int32(runs[-1].chunks.stop))
+        else:
+            placed = chunks if mesh is None else jax.tree.map(lambda x: _place(x, mesh), chunks)
+            found = all_chunks(kernel, shared, placed)
+        totals, each = jax.tree.map(_fetch, found)
+        rows, layout = jax.tree.flatten(each)
         # Each chunk goes to its place at once, so that the answer is never in memory twice.
-        with lock:
-            if not joined:
-                joined.extend(np.empty((*leaf.shape[:-1], count), leaf.dtype) for leaf in own)
-        for whole, leaf in zip(joined, own, strict=True):
-            whole[..., start : start + width] = leaf[..., : count - start]
-        return jax.tree.map(_fetch, totals), layout
+        for member, own, first in runs:
+            with lock:
+                if member not in answers:
+                    length = lengths[member]
+                    answers[member] = [np.empty((*x.shape[1:-1], length), x.dtype) for x in rows]
+            for whole, leaf in zip(answers[member], rows, strict=True):
+                part = _joined(leaf[own])[..., : lengths[member] - first]
+                whole[..., first : first + part.shape[-1]] = part
+        sums = [jax.tree.map(lambda x, run=run: x[run.chunks].sum(axis=0), totals) for run in runs]
+        return sums, layout
 
+    calls = _calls(lengths, width, size)
     # Hosts that share a mesh must start their programs in one order.
-    starts = range(0, count, width)
-    totals, layouts = zip(
-        *(in_threads(run, starts) if mesh is None else map(run, starts)), strict=True
-    )
-    return jax.tree.map(lambda *own: sum(own), *totals), jax.tree.unflatten(layouts[0], joined)
+    done = in_threads(call, calls) if mesh is None else list(map(call, calls))
+    totals: list[list[Any]] = [[] for _ in members]
+    for runs, (sums, _) in zip(calls, done, strict=True):
+        for run, own in zip(runs, sums, strict=True):
+            totals[run.member].append(own)
+    return [
+        (jax.tree.map(lambda *x: sum(x), *own), jax.tree.unflatten(done[0][1], answers[member]))
+        for member, own in enumerate(totals)
+    ]
 
 
-def _in_turn(kernel: Kernel, count: int, shared: Any, each: Any) -> tuple[Any, Any]:
-    index = np.arange(-(-count // _CPU_WIDTH) * _CPU_WIDTH).reshape(-1, _CPU_WIDTH)
-    taken = np.minimum(index, count - 1)
-    chunks = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., taken], -2, 0), each)
-    totals, parts = jax.lax.map(lambda chunk: kernel(shared, *chunk), (chunks, index < count))
+def _traced(kernel: Kernel, shared: Any, member: Member) -> tuple[Any, Any]:
+    length = member.length
 
-    def joined(leaf: jax.Array) -> jax.Array:
-        return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], index.size)[..., :count]
+    def in_turn(shared: Any, member: Member) -> tuple[Any, Any]:
+        count = -(-length // _CPU_WIDTH)
+        index = np.arange(count * _CPU_WIDTH)
+        padded = jax.tree.map(lambda x: x[..., np.minimum(index, length - 1)], member.records)
+        chunks = _split((padded, index < length), count)
+        totals, each = jax.lax.map(lambda chunk: kernel(shared, *chunk, *member.own), chunks)
+        each = jax.tree.map(lambda leaf: _joined(leaf)[..., :length], each)
+        return jax.tree.map(lambda leaf: leaf.sum(axis=0), totals), each
 
-    return jax.tree.map(lambda leaf: leaf.sum(axis=0), totals), jax.tree.map(joined, parts)
+    def at_once(shared: Any, member: Member) -> tuple[Any, Any]:
+        return kernel(shared, member.records, np.ones(length, bool), *member.own)
+
+    return jax.lax.platform_dependent(shared, member, cpu=in_turn, default=at_once)
+
+
+def map_batch(
+    kernel: Kernel, shared: Any, members: Sequence[Member], mesh: jax.sharding.Mesh | None = None
+) -> list[tuple[Any, Any]]:
+    """For each member, `kernel(shared, chunk, real, *own)` applied to all its records.
+
+    The kernel returns (totals, per record); the totals are summed over chunks. `real` is False for
+    the copies of the last record that pad a chunk. With concrete inputs the answer is in NumPy. A
+    mesh spreads the chunks of each call over its devices.
+    """
+    if is_traced(shared, members):
+        return [_traced(kernel, shared, member) for member in members]
+    return _from_host(kernel, shared, members, mesh)
 
 
 def map_chunks(
-    kernel: Kernel, shared: Any, each: Any, mesh: jax.sharding.Mesh | None = None
+    kernel: Kernel, shared: Any, records: Any, mesh: jax.sharding.Mesh | None = None
 ) -> tuple[Any, Any]:
-    """Apply `kernel(shared, chunk, real)` to all records, which lie along the last axis of `each`.
-
-    The kernel returns (totals, per record); the totals are summed over chunks. `real` is False for
-    the copies of the last record that pad a chunk. With concrete inputs the answer is in NumPy, and
-    one compiled program serves any number of records. A mesh spreads each chunk over its devices.
-    """
-    count = jax.tree.leaves(each)[0].shape[-1]
-    if not is_traced(shared, each):
-        return _from_host(kernel, shared, each, count, mesh)
-    return jax.lax.platform_dependent(
-        shared,
-        each,
-        cpu=functools.partial(_in_turn, kernel, count),
-        default=lambda shared, each: kernel(shared, each, np.ones(count, bool)),
-    )
+    """`map_batch` for one set of records."""
+    return map_batch(kernel, shared, [Member(records)], mesh)[0]

@@ -37,6 +37,13 @@ def select(condition: Any, if_true: _Tree, if_false: _Tree) -> _Tree:
     return if_true if condition else if_false
 
 
+def changed_if(condition: Any, change: Callable[[_Tree], _Tree], state: _Tree) -> _Tree:
+    """`change(state)` if a scalar condition holds. The host skips the work if it does not."""
+    if is_traced(condition):
+        return select(condition, change(state), state)
+    return change(state) if condition else state
+
+
 def while_loop(
     goes_on: Callable[[_Tree], Any], advance: Callable[[_Tree], _Tree], state: _Tree
 ) -> _Tree:

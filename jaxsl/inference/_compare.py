@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsl._core.errors import InputError
 from jaxsl._core.text import counted
-from jaxsl._numerics.chunks import in_threads
+from jaxsl._numerics.threads import in_threads
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
 from jaxsl.closures.learned._closure import is_trained, learned_sides, preset_of

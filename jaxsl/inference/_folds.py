@@ -11,8 +11,10 @@ from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
 from jaxsl.inference._comparison import Candidate
 from jaxsl.inference._screening import Screened, fit_towers
-from jaxsl.inference.calibration._descent import LOOSE, ROUGH, minimise, restart_records
+from jaxsl.inference.calibration._descent import LOOSE, ROUGH, minimise, minimise_many
 from jaxsl.inference.calibration._options import Options
+from jaxsl.inference.calibration._problem import Point, Problem
+from jaxsl.inference.calibration._restarts import restart_batch
 from jaxsl.inference.calibration._setup import pooled, set_up
 from jaxsl.inference.calibration._stages import Minimum, pooled_minimum, rough_minimum
 from jaxsl.inference.diagnosis._estimates import closure_estimates, fitted_closure
@@ -73,6 +75,36 @@ def like_baseline(closure: Closure, base: Baseline, options: Mapping[str, Option
     )
 
 
+def _held_out_costs(problem: Problem, point: Point, base: Baseline) -> tuple[np.ndarray, bool]:
+    """Each record's cost, and whether every fit converged. The folds run as one batch."""
+    folds = [base.fold == number for number in range(base.fold.max() + 1)]
+    others = (problem.reweighted(~out).subset(point, ~out) for out in folds)
+    vectors, converged = [], point.remaining < ROUGH
+    for _, found in minimise_many(others, LOOSE, "folds"):
+        vectors.append(found.vector)
+        converged &= found.remaining < ROUGH
+    tested = [
+        problem.reweighted(out).subset(point._replace(vector=vector), out)
+        for out, vector in zip(folds, vectors, strict=True)
+    ]
+    if base.holds_out_sites:
+        # The closure comes from the other sites, and the held-out site fits its own constants.
+        is_shared = np.arange(len(point.vector)) < len(problem.towers[0].model.closure.constants)
+        starts = (
+            (
+                own.replace(search=own.search.holding(is_shared, start.vector)),
+                start._replace(vector=np.where(is_shared, start.vector, point.vector)),
+            )
+            for own, start in tested
+        )
+        tested = list(minimise_many(starts, LOOSE, "held-out sites"))
+    costs = np.zeros(len(base.fold))
+    for out, (own, _), found in zip(folds, tested, restart_batch(tested), strict=True):
+        solved = zip(found.records, own.towers, strict=True)
+        costs[out] = np.hstack([each.cost[tower.records.weight > 0] for each, tower in solved])
+    return costs, bool(converged)
+
+
 def cross_validate(
     name: str, closure: Closure, refit: bool, base: Baseline, label: str
 ) -> Candidate:
@@ -83,22 +115,10 @@ def cross_validate(
     }
     problem, point, held = like_baseline(closure, base, options)
     point = minimise(problem, point, LOOSE / 10)
-    costs, converged = np.zeros(len(base.fold)), point.remaining < ROUGH
-    for number in range(base.fold.max() + 1):
-        out, stage = base.fold == number, f"fold {number + 1}"
-        found = minimise(*problem.reweighted(~out).subset(point, ~out), LOOSE, stage)
-        converged &= found.remaining < ROUGH
-        tested, start = problem.reweighted(out).subset(point._replace(vector=found.vector), out)
-        if base.holds_out_sites:
-            is_shared = np.arange(len(held)) < len(closure.constants)
-            tested = tested.replace(search=tested.search.holding(is_shared, found.vector))
-            vector = np.where(is_shared, found.vector, point.vector)
-            start = minimise(tested, start._replace(vector=vector), LOOSE, stage)
-        solved = zip(restart_records(tested, start).records, tested.towers, strict=True)
-        costs[out] = np.hstack([each.cost[tower.records.weight > 0] for each, tower in solved])
+    costs, converged = _held_out_costs(problem, point, base)
 
     minimum, first = Minimum(problem, point, held), next(iter(base.sites.values()))
     uncertainty = Uncertainty(problem, point, base.clusters, measured=False)
     estimates = closure_estimates(minimum, first.obs, uncertainty, profile=False).values
     vague = tuple(key for key, estimate in estimates.items() if not estimate.determined)
-    return Candidate(name, refit, fitted_closure(minimum, closure), costs, bool(converged), vague)
+    return Candidate(name, refit, fitted_closure(minimum, closure), costs, converged, vague)

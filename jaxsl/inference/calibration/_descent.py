@@ -1,25 +1,26 @@
 """The loops in which an optax transformation drives the shared constants."""
 
 import functools
+import operator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxsl._numerics.loops import namespace, select, while_loop
+from jaxsl._numerics.loops import changed_if, is_traced, namespace, select, while_loop
 from jaxsl.inference.calibration._objective import (
-    COLD_STEPS,
     WARM_STEPS,
+    Trial,
     differentiable_cost,
-    evaluate,
-    hessian,
+    evaluate_batch,
 )
 from jaxsl.inference.calibration._optimisers import gauss_newton, newton_step, whitened
 from jaxsl.inference.calibration._problem import Point, Problem
-from jaxsl.inference.records._solver import COLD
 
 # These bound the fall in cost still promised. A fall of 0.5 is a move of one standard error.
 ROUGH, LOOSE, TIGHT = 1e-1, 1e-2, 1e-7
+_BATCH_RECORDS = 2**15  # A batch of so many records takes about 100 MB.
 
 
 def rough_tolerance(problem: Problem) -> float:
@@ -44,10 +45,20 @@ def has_converged(problem: Problem, point: Point) -> Any:
 
 
 class _Descent(NamedTuple):
+    """The state of one descent. It goes in runs, and each run has a fresh optimiser."""
+
     best: Point
     trial: Any
     optimizer_state: Any
-    steps: Any
+    tolerance: Any
+    last_step: Any  # The descent ends with the run that reaches this.
+    run_steps: Any
+    earlier_cost: Any  # This is the cost at the end of the previous run.
+    goes_on: Any
+
+
+def _optimizer(problem: Problem) -> Any:
+    return gauss_newton() if problem.optimizer is None else whitened(problem.optimizer)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -59,114 +70,121 @@ def _own_update(
     return whitened(optimizer).update(*arguments, value_fn=cost, **extra)
 
 
-def _descend(problem: Problem, point: Point, max_steps: int, tolerance: Any, stage: str) -> Point:
-    """Up to `max_steps` evaluations from a fresh optimiser; the first is at the point itself."""
-    xp, search = namespace(problem, point), problem.search
-    optimizer = gauss_newton() if problem.optimizer is None else whitened(problem.optimizer)
+def _new_run(problem: Problem, point: Point, tolerance: Any, last_step: Any, cost: Any) -> _Descent:
+    """A run whose first trial is the point itself."""
+    search = problem.search
+    vector = namespace(search, point).clip(point.vector, search.lower, search.upper)
+    state = _optimizer(problem).init(vector)
+    return _Descent(point, vector, state, tolerance, last_step, np.int32(0), cost, np.True_)
 
-    def advance(loop: _Descent) -> _Descent:
-        earlier = [each.misfits for each in loop.best.records]
-        new = evaluate(problem, loop.trial, loop.best.unknowns, steps=WARM_STEPS, earlier=earlier)
-        better = (new.cost <= loop.best.cost) & xp.isfinite(new.curvature.sum())
-        best = select((loop.steps == 0) | better, new, loop.best)
-        if problem.progress is not None:
-            problem.tell(f"{stage}: step {point.steps + loop.steps}, cost {best.cost:.2f}")
-        update = optimizer.update
-        if problem.optimizer is not None:
-            silent = problem.replace(progress=None)
-            update = functools.partial(_own_update, problem.optimizer, silent, best.unknowns)
-        extra = {"value": new.cost, "curvature": new.curvature, "search": search}
-        change, state = update(new.gradient, loop.optimizer_state, loop.trial, **extra)
-        trial = search.within(loop.trial + xp.asarray(change))
-        remaining = newton_step(best.vector, best.gradient, best.curvature, search)[1]
-        best = best._replace(remaining=remaining)
-        stalled = ~(xp.abs(trial - best.vector).max() > 1e-9) & (loop.steps > 10)
-        return _Descent(best, xp.where(stalled, np.nan, trial), state, loop.steps + 1)
 
-    def goes_on(loop: _Descent) -> Any:
-        unfinished = (loop.best.remaining > tolerance) & xp.isfinite(loop.trial).all()
-        return (loop.steps == 0) | (unfinished & (loop.steps < max_steps))
+def _first_run(problem: Problem, point: Point, tolerance: Any) -> _Descent:
+    xp = namespace(point, tolerance)
+    tolerance = xp.maximum(tolerance, _roughness(problem, point))
+    last_step = point.steps + (300 if problem.optimizer is None else 20_000)
+    return _new_run(problem, point, tolerance, last_step, xp.asarray(np.inf, point.vector.dtype))
 
-    vector = xp.clip(point.vector, search.lower, search.upper)
-    end = while_loop(goes_on, advance, _Descent(point, vector, optimizer.init(vector), np.int32(0)))
-    return end.best._replace(steps=point.steps + end.steps - 1)
+
+def _next_trial(problem: Problem, descent: _Descent, new: Point) -> _Descent:
+    """The optimiser's answer to a trial. The next is NaN if it has stalled."""
+    xp, best, update = namespace(new), descent.best, gauss_newton().update
+    if problem.optimizer is not None:
+        silent = problem.replace(progress=None)
+        update = functools.partial(_own_update, problem.optimizer, silent, best.unknowns)
+    extra = {"value": new.cost, "curvature": new.curvature, "search": problem.search}
+    change, state = update(new.gradient, descent.optimizer_state, descent.trial, **extra)
+    trial = problem.search.within(descent.trial + xp.asarray(change))
+    stalled = ~(xp.abs(trial - best.vector).max() > 1e-9) & (descent.run_steps > 11)
+    return descent._replace(trial=xp.where(stalled, np.nan, trial), optimizer_state=state)
+
+
+def _step(problem: Problem, descent: _Descent, new: Point) -> _Descent:
+    """The descent once its trial has been evaluated."""
+    xp, old, tolerance = namespace(new), descent.best, descent.tolerance
+    is_first = descent.run_steps == 0
+    better = (new.cost <= old.cost) & xp.isfinite(new.curvature.sum())
+    best = select(is_first | better, new, old)
+    remaining = newton_step(best.vector, best.gradient, best.curvature, problem.search)[1]
+    best = best._replace(remaining=remaining, steps=old.steps + ~is_first)
+    descent = descent._replace(best=best, run_steps=descent.run_steps + 1)
+    unfinished = remaining > tolerance
+    descent = changed_if(unfinished, lambda x: _next_trial(problem, x, new), descent)
+
+    longest = 100 if problem.optimizer is not None or problem.count < 10_000 else 25
+    is_short = descent.run_steps < longest
+    continues = unfinished & is_short & xp.isfinite(descent.trial).all()
+    falling = unfinished & (best.cost < descent.earlier_cost - 0.01 * tolerance)
+    stalled_near_the_end = is_short & (remaining < LOOSE)
+    restarts = ~continues & falling & ~stalled_near_the_end & (best.steps < descent.last_step)
+    return changed_if(
+        restarts,
+        lambda _: _new_run(problem, best, tolerance, descent.last_step, best.cost),
+        descent._replace(goes_on=continues),
+    )
+
+
+def minimise_batch(
+    batch: Sequence[tuple[Problem, Point]], tolerance: Any = TIGHT, stage: str = "fitting"
+) -> list[Point]:
+    """Descend from each point, until `tolerance` is met or its cost stops falling.
+
+    The trials of all descents that still go on are evaluated together, so the problems must be
+    alike as `evaluate_batch` says. Each ends where it would alone. A traced batch has one member.
+    """
+    problems = [problem for problem, _ in batch]
+
+    def advance(descents: list[_Descent]) -> list[_Descent]:
+        active = {i: x for i, x in enumerate(descents) if is_traced(x.goes_on) or x.goes_on}
+        trials = [
+            Trial(problems[i], x.trial, x.best.unknowns, [own.misfits for own in x.best.records])
+            for i, x in active.items()
+        ]
+        found = dict(zip(active, evaluate_batch(trials, steps=WARM_STEPS), strict=True))
+        descents = [
+            _step(problems[i], x, found[i]) if i in found else x for i, x in enumerate(descents)
+        ]
+        if problems[0].progress is not None and not is_traced(descents):
+            problems[0].tell(f"{stage}: {_state_in_words(descents)}")
+        return descents
+
+    def goes_on(descents: list[_Descent]) -> Any:
+        return functools.reduce(operator.or_, (descent.goes_on for descent in descents))
+
+    start = [_first_run(problem, point, tolerance) for problem, point in batch]
+    return [descent.best for descent in while_loop(goes_on, advance, start)]
+
+
+def _state_in_words(descents: Sequence[_Descent]) -> str:
+    if len(descents) == 1:
+        return f"step {descents[0].best.steps}, cost {descents[0].best.cost:.2f}"
+    return f"{sum(not descent.goes_on for descent in descents)} of {len(descents)} done"
 
 
 def minimise(
     problem: Problem, point: Point, tolerance: Any = TIGHT, stage: str = "fitting"
 ) -> Point:
-    """Descend from a point, until `tolerance` is met or the cost stops falling."""
-    xp = namespace(problem, point)
-    tolerance = xp.maximum(tolerance, _roughness(problem, point))
-    batch = 100 if problem.optimizer is not None or problem.count < 10_000 else 25
-    last = point.steps + (300 if problem.optimizer is None else 20_000)
-
-    def restart(state: tuple[Point, Any, Any]) -> tuple[Point, Any, Any]:
-        old, cost, _ = state
-        new = _descend(problem, old, batch, tolerance, stage)
-        falling = (new.remaining > tolerance) & (new.cost < cost - 0.01 * tolerance)
-        stalled_near_the_end = (new.steps - old.steps + 1 < batch) & (new.remaining < LOOSE)
-        return new, new.cost, falling & ~stalled_near_the_end & (new.steps < last)
-
-    start = point, xp.asarray(np.inf, point.vector.dtype), np.True_
-    return while_loop(lambda state: state[2], restart, start)[0]
+    """`minimise_batch` for one problem."""
+    return minimise_batch([(problem, point)], tolerance, stage)[0]
 
 
-def refit(problem: Problem, point: Point, stage: str, tolerance: float = 0.5) -> Any:
-    """The vector at the minimum of a slightly changed problem, from a point near it.
-
-    The descent stops within a standard error or so, and a Newton step that is not checked ends it.
-    """
-    problem, point = problem.subset(
-        point, np.hstack([t.records.weight for t in problem.towers]) > 0
-    )
-    found, search = minimise(problem, point._replace(cost=0.0), tolerance, stage), problem.search
-    step = newton_step(found.vector, found.gradient, hessian(problem, found), search)[0]
-    return found.vector + (found.remaining <= tolerance) * step / max(1.0, 5 * np.abs(step).max())
+def minimise_many(
+    members: Iterable[tuple[Problem, Point]], tolerance: float, noun: str
+) -> Iterator[tuple[Problem, Point]]:
+    """Each problem with its minimum, found in batches of as many as memory allows."""
+    done = 0
+    for batch in _batches(members):
+        points = minimise_batch(batch, tolerance, f"{noun} {done + 1} to {done + len(batch)}")
+        yield from zip([problem for problem, _ in batch], points, strict=True)
+        done += len(batch)
 
 
-def restart_records(problem: Problem, point: Point) -> Point:
-    """Free the records that a heavy-tailed loss has trapped in a worse minimum.
-
-    Each is solved from where it is, and twice from its first guess. A gentle start keeps good
-    sensors from being written off, and an abrupt one resists spikes. A last pass takes the best.
-    The point that comes back has no slopes.
-    """
-    xp = namespace(problem, point)
-    guesses = tuple(tower.guess for tower in problem.towers)
-
-    def attempt(state: tuple[Any, Point]) -> tuple[Any, Point]:
-        number, best = state
-        starts = select((number == 1) | (number == 2), guesses, best.unknowns)
-        softness = xp.where(number == 1, COLD, 1.0)
-        new = evaluate(problem, point.vector, starts, softness, COLD_STEPS, with_slopes=False)
-        pairs = zip(best.records, new.records, strict=True)
-        records = tuple(cheaper(old, own, number % 3 == 0) for old, own in pairs)
-        return number + 1, new._replace(records=records, steps=point.steps)
-
-    return while_loop(lambda state: state[0] < 4, attempt, (np.int32(0), point))[1]
-
-
-def restart_costliest(problem: Problem, point: Point) -> Point:
-    """`restart_records` for the quarter of the records that cost most for each sensor.
-
-    A trapped record has written off good sensors, so it is among these.
-    """
-    xp, orders = namespace(problem, point), []
-    for tower, each in zip(problem.towers, point.records, strict=True):
-        mean = each.cost / xp.maximum((tower.records.precision > 0).sum(axis=0), 1)
-        orders.append(xp.argsort(-xp.nan_to_num(mean, nan=np.inf)))
-    quarters = [order[: 1 + len(order) // 4] for order in orders]
-    few = restart_records(*problem.taking(point, quarters))
-    starts = [
-        xp.hstack([new, old[:, order[len(new[0]) :]]])[:, xp.argsort(order)]
-        for new, old, order in zip(few.unknowns, point.unknowns, orders, strict=True)
-    ]
-    return evaluate(problem, point.vector, starts, with_slopes=False)._replace(steps=point.steps)
-
-
-def cheaper(old: Any, new: Any, always: Any = False) -> Any:
-    """For each record, the better of two solutions with a `cost`."""
-    xp = namespace(old, new, always)
-    better = always | xp.isnan(old.cost) | (new.cost < old.cost - 1e-6)
-    return jax.tree.map(functools.partial(xp.where, better), new, old)
+def _batches(members: Iterable[tuple[Problem, Point]]) -> Iterator[list[tuple[Problem, Point]]]:
+    batch, count = [], 0
+    for problem, point in members:
+        batch.append((problem, point))
+        count += problem.count
+        if count >= _BATCH_RECORDS:
+            yield batch
+            batch, count = [], 0
+    if batch:
+        yield batch

@@ -1,14 +1,14 @@
 """The cost of the shared constants, with every record's own unknowns eliminated."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsl._numerics.chunks import map_chunks
+from jaxsl._numerics.chunks import Member, map_batch
 from jaxsl._numerics.kernels import short_sum
 from jaxsl._numerics.loops import namespace
 from jaxsl.inference.calibration._parameters import prior_cost, unpack
@@ -27,12 +27,12 @@ WARM_STEPS, COLD_STEPS = 15, 100
 
 
 @jax.jit
-def evaluate_chunk(shared: Any, chunk: Any, real: Array) -> tuple[Array, PerRecord]:
+def evaluate_chunk(shared: Any, chunk: Any, real: Array, vector: Array) -> tuple[Array, PerRecord]:
     """Solve a chunk of records, and sum their Gauss-Newton matrix in the constants.
 
     With the records' unknowns eliminated, that matrix is a Schur complement.
     """
-    template, vector, is_log, tail, softness, steps, with_slopes = shared
+    template, is_log, tail, softness, steps, with_slopes = shared
     (records, start, earlier), model = chunk, unpack(template, vector, is_log)
     solved = solve_records(model, records, start, tail, softness, steps, earlier)
     own = solved.jacobian.at[USTAR].multiply(jnp.where(at_floor(solved.unknowns), 0.0, 1.0))
@@ -71,29 +71,30 @@ def evaluate_chunk(shared: Any, chunk: Any, real: Array) -> tuple[Array, PerReco
     )
 
 
-def evaluate(
-    problem: Problem,
-    vector: Any,
-    starts: Sequence[Any],
-    softness: Any = 1.0,
-    steps: Any = 2 * WARM_STEPS,
-    with_slopes: bool = True,
-    earlier: Sequence[Any] | None = None,
-) -> Point:
-    """Solve each tower's records from `starts` and sum them up, in time linear in the records.
+class Trial(NamedTuple):
+    """A vector at which to evaluate a problem, and by tower what its records start from."""
 
-    `solve_records` describes the other arguments.
-    """
-    xp = namespace(problem, vector, starts)
-    tail, softness = (xp.asarray(number, vector.dtype) for number in (problem.tail, softness))
-    settings = tail, softness, xp.asarray(steps, np.int32), xp.asarray(with_slopes)
+    problem: Problem
+    vector: Any
+    starts: Sequence[Any]
+    earlier: Sequence[Any] | None = None  # These are the misfits there; see `solve_records`.
+
+    def member(self, number: int) -> Member:
+        """One tower's share."""
+        tower = self.problem.towers[number]
+        unknown = np.broadcast_to(
+            np.asarray(np.nan, self.vector.dtype), tower.records.observed.shape
+        )
+        earlier = unknown if self.earlier is None else self.earlier[number]
+        return Member((tower.records, self.starts[number], earlier), (self.vector[tower.index],))
+
+
+def _summed(trial: Trial, by_tower: Sequence[tuple[Any, PerRecord]], with_slopes: bool) -> Point:
+    problem, vector = trial.problem, trial.vector
+    xp = namespace(vector, by_tower)
     (cost, gradient), curvature = prior_cost(vector, problem.search), problem.search.prior_precision
     parts = []
-    nan = np.asarray(np.nan, vector.dtype)
-    earlier = earlier or [xp.broadcast_to(nan, t.records.observed.shape) for t in problem.towers]
-    for tower, *start in zip(problem.towers, starts, earlier, strict=True):
-        shared = tower.model, vector[tower.index], problem.search.is_log[tower.index], *settings
-        matrix, each = map_chunks(evaluate_chunk, shared, (tower.records, *start), problem.mesh)
+    for tower, (matrix, each) in zip(problem.towers, by_tower, strict=True):
         if not with_slopes:  # These zeros would take half of the point's memory.
             zeros = xp.broadcast_to(np.zeros((), vector.dtype), each.score.shape)
             each = each._replace(score=zeros, information=zeros)
@@ -104,6 +105,37 @@ def evaluate(
         parts.append(each)
     unknown = xp.asarray(np.inf, vector.dtype)
     return Point(vector, cost, gradient, curvature, tuple(parts), unknown, xp.asarray(0, np.int32))
+
+
+def evaluate_batch(
+    trials: Sequence[Trial],
+    softness: Any = 1.0,
+    steps: Any = 2 * WARM_STEPS,
+    with_slopes: bool = True,
+) -> list[Point]:
+    """Solve the records of each trial and sum them up, in time linear in the records.
+
+    The problems have one model and one loss, and differ in their records, weights, bounds and
+    priors. `solve_records` describes the other arguments.
+    """
+    problem, dtype, xp = trials[0].problem, trials[0].vector.dtype, namespace(softness, steps)
+    tail, softness = (xp.asarray(number, dtype) for number in (problem.tail, softness))
+    settings = tail, softness, xp.asarray(steps, np.int32), np.asarray(with_slopes)
+    by_tower = [
+        map_batch(
+            evaluate_chunk,
+            (tower.model, problem.search.is_log[tower.index], *settings),
+            [trial.member(number) for trial in trials],
+            problem.mesh,
+        )
+        for number, tower in enumerate(problem.towers)
+    ]
+    return [_summed(trial, own, with_slopes) for trial, *own in zip(trials, *by_tower, strict=True)]
+
+
+def evaluate(problem: Problem, vector: Any, starts: Sequence[Any], **settings: Any) -> Point:
+    """`evaluate_batch` for one trial."""
+    return evaluate_batch([Trial(problem, vector, starts)], **settings)[0]
 
 
 def hessian(problem: Problem, point: Point) -> Any:

@@ -8,15 +8,11 @@ import numpy as np
 
 from jaxsl._core.errors import InputError
 from jaxsl._numerics.loops import is_traced, namespace
-from jaxsl.inference.calibration._descent import (
-    minimise,
-    restart_costliest,
-    restart_records,
-    rough_tolerance,
-)
+from jaxsl.inference.calibration._descent import minimise, rough_tolerance
 from jaxsl.inference.calibration._error_sizes import estimate_errors
 from jaxsl.inference.calibration._objective import COLD_STEPS, evaluate
 from jaxsl.inference.calibration._problem import Point, Problem, Tower
+from jaxsl.inference.calibration._restarts import restart_costliest, restart_records
 from jaxsl.inference.calibration._setup import pooled
 from jaxsl.inference.records._model import BUOYANCY, USTAR
 from jaxsl.inference.records._solver import COLD
@@ -128,7 +124,8 @@ def rough_minimum(problem: Problem, vector: Any = None) -> Minimum:
         problem, vector = _after_pilot(problem)
     robust = problem.replace(tail=max(tail, tail_weight("student_t")))
     guesses = [tower.guess for tower in problem.towers]
-    point = evaluate(robust, problem.start if vector is None else vector, guesses, COLD, COLD_STEPS)
+    vector = problem.start if vector is None else vector
+    point = evaluate(robust, vector, guesses, softness=COLD, steps=COLD_STEPS)
     if not (is_traced(point) or np.isfinite(point.cost)):
         raise InputError("the closure gives no finite profile at its starting constants; check phi")
     held = _unidentifiable(robust, point)

@@ -20,6 +20,7 @@ from jaxsl.inference._site import Site
 from jaxsl.inference.calibration._descent import has_converged
 from jaxsl.inference.calibration._stages import Minimum
 from jaxsl.inference.diagnosis._blunders import blunders
+from jaxsl.inference.diagnosis._bootstrap import bootstrap
 from jaxsl.inference.diagnosis._critical import largest_richardson, ri_cr_at
 from jaxsl.inference.diagnosis._estimates import (
     Estimates,
@@ -46,7 +47,7 @@ from jaxsl.inference.diagnosis._sensors import (
     spiked_records,
     worst_first,
 )
-from jaxsl.inference.diagnosis._uncertainty import Uncertainty, bootstrap
+from jaxsl.inference.diagnosis._uncertainty import Uncertainty
 from jaxsl.inference.diagnosis._variants import variants, zeta_limits
 from jaxsl.inference.records._flaws import TERMS
 from jaxsl.observations._clusters import Clusters, find_clusters, joined

@@ -7,11 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxsl._numerics.chunks import in_threads
 from jaxsl.inference._result import Estimate
-from jaxsl.inference.calibration._descent import refit
 from jaxsl.inference.calibration._objective import evaluate, hessian
-from jaxsl.inference.calibration._optimisers import newton_step
 from jaxsl.inference.calibration._parameters import decoded
 from jaxsl.inference.calibration._problem import Point, Problem
 from jaxsl.observations._clusters import Clusters
@@ -185,35 +182,3 @@ class Uncertainty:
             a: dict(zip(slopes, row.tolist(), strict=True))
             for a, row in zip(slopes, matrix, strict=True)
         }
-
-
-def bootstrap(
-    problem: Problem, uncertainty: Uncertainty, clusters: Clusters, count: int, seed: int
-) -> np.ndarray:
-    """The vector refitted to `count` resamples of whole clusters, (count, entries)."""
-    random, search, point = np.random.default_rng(seed), problem.search, uncertainty.point
-    prior, scores = np.diag(search.prior_precision), cluster_sums(problem, point, clusters, "score")
-    spread = np.where(prior > 0, 1 / np.sqrt(prior + (prior == 0)), 0.0)
-    resamples = [
-        (
-            number,
-            random.integers(clusters.total, size=clusters.total),
-            random.standard_normal(len(prior)),
-        )
-        for number in range(count)
-    ]
-
-    def refitted(resample: tuple[int, np.ndarray, np.ndarray]) -> np.ndarray:
-        number, chosen, noise = resample
-        draws = np.bincount(chosen, minlength=clusters.total)
-        # The priors are data too, so their means are resampled with the days.
-        other = problem.reweighted(draws[clusters.number])
-        other = other.replace(search=search._replace(prior_mean=search.prior_mean + spread * noise))
-        gradient = point.gradient + scores @ (draws - 1) - prior * spread * noise
-        step = newton_step(point.vector, gradient, uncertainty.hessian, search)[0]
-        start = point._replace(vector=point.vector + step / max(1.0, np.abs(step).max()))
-        return refit(other, start, f"bootstrap {number + 1} of {count}")
-
-    return np.array(
-        list(map(refitted, resamples)) if problem.mesh else in_threads(refitted, resamples)
-    )

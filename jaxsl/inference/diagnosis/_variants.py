@@ -5,11 +5,10 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jaxsl._numerics.chunks import in_threads
 from jaxsl.inference._result import Variant, ZetaLimit
 from jaxsl.inference._screening import Screened
-from jaxsl.inference.calibration._descent import LOOSE, minimise
-from jaxsl.inference.calibration._problem import Problem, Tower
+from jaxsl.inference.calibration._descent import LOOSE, minimise_many
+from jaxsl.inference.calibration._problem import Point, Problem, Tower
 from jaxsl.inference.calibration._stages import Minimum, fitted_zeta
 from jaxsl.inference.diagnosis._estimates import (
     closure_estimates,
@@ -110,9 +109,7 @@ def variants(
         *_by_constants(minimum),
     ]
 
-    def refitted(choice: tuple[str, Problem]) -> Variant:
-        label, problem = choice[0], choice[1].replace(optimizer=None)
-        point = minimise(problem, minimum.point, LOOSE, f"refitting, {label}")
+    def variant(label: str, problem: Problem, point: Point) -> Variant:
         is_quick = label.startswith("z/L up") and problem.count < 5000
         found, uncertainty = (
             Minimum(problem, point, minimum.held),
@@ -128,7 +125,9 @@ def variants(
         count = sum(np.count_nonzero(tower.records.weight) for tower in problem.towers)
         return Variant(label, int(count), estimates)
 
-    return tuple(map(refitted, choices) if minimum.problem.mesh else in_threads(refitted, choices))
+    starts = ((problem.replace(optimizer=None), minimum.point) for _, problem in choices)
+    minima = minimise_many(starts, LOOSE, "variants")
+    return tuple(variant(label, *own) for (label, _), own in zip(choices, minima, strict=True))
 
 
 def zeta_limits(found: tuple[Variant, ...]) -> tuple[ZetaLimit, ...]:

@@ -11,8 +11,9 @@ import optax
 from jaxsl._core.arrays import cast_floats
 from jaxsl.closures._closure import Closure
 from jaxsl.closures.learned._closure import is_trained, learned_sides, weights_of, with_weights
-from jaxsl.inference.calibration._descent import LOOSE, cheaper, minimise
+from jaxsl.inference.calibration._descent import LOOSE, minimise
 from jaxsl.inference.calibration._problem import Point, Problem
+from jaxsl.inference.calibration._restarts import cheaper
 from jaxsl.inference.records._model import anonymous
 from jaxsl.inference.records._records import Records
 from jaxsl.inference.records._solver import COLD, Solved

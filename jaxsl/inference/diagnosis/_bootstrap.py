@@ -1,0 +1,43 @@
+"""The constants refitted to resamples of whole clusters, in batches."""
+
+import numpy as np
+
+from jaxsl.inference.calibration._descent import minimise_many
+from jaxsl.inference.calibration._objective import hessian
+from jaxsl.inference.calibration._optimisers import newton_step
+from jaxsl.inference.calibration._problem import Point, Problem
+from jaxsl.inference.diagnosis._uncertainty import Uncertainty, cluster_sums
+from jaxsl.observations._clusters import Clusters
+
+# A descent stops within about a standard error, and a Newton step that is not checked ends it.
+_TOLERANCE = 0.5
+
+
+def _after_last_step(problem: Problem, found: Point) -> np.ndarray:
+    step = newton_step(found.vector, found.gradient, hessian(problem, found), problem.search)[0]
+    return found.vector + (found.remaining <= _TOLERANCE) * step / max(1.0, 5 * np.abs(step).max())
+
+
+def bootstrap(
+    problem: Problem, uncertainty: Uncertainty, clusters: Clusters, count: int, seed: int
+) -> np.ndarray:
+    """The vector refitted to `count` resamples of whole clusters, (count, entries)."""
+    random, search, point = np.random.default_rng(seed), problem.search, uncertainty.point
+    prior, scores = np.diag(search.prior_precision), cluster_sums(problem, point, clusters, "score")
+    spread = np.where(prior > 0, 1 / np.sqrt(prior + (prior == 0)), 0.0)
+
+    def resample() -> tuple[Problem, Point]:
+        """Its problem, and a Newton step from the fit toward its minimum."""
+        chosen = random.integers(clusters.total, size=clusters.total)
+        draws = np.bincount(chosen, minlength=clusters.total)
+        # The priors are data too, so their means are resampled with the days.
+        shift = spread * random.standard_normal(len(prior))
+        other = problem.replace(search=search._replace(prior_mean=search.prior_mean + shift))
+        gradient = point.gradient + scores @ (draws - 1) - prior * shift
+        step = newton_step(point.vector, gradient, uncertainty.hessian, search)[0]
+        start = point._replace(vector=point.vector + step / max(1.0, np.abs(step).max()), cost=0.0)
+        weight = draws[clusters.number]
+        return other.reweighted(weight).subset(start, weight > 0)
+
+    minima = minimise_many((resample() for _ in range(count)), _TOLERANCE, "bootstrap, resamples")
+    return np.array([_after_last_step(*minimum) for minimum in minima])
