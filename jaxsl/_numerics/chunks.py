@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
+from jaxsl._numerics.kernels import threaded_loop
 from jaxsl._numerics.loops import is_traced
 from jaxsl._numerics.threads import in_threads
 
@@ -67,7 +68,7 @@ def _first_chunks(kernel: Kernel, shared: Any, chunks: Any, count: Any) -> Any:
 
     shapes = jax.eval_shape(of_chunk, count)
     empty = jax.tree.map(lambda x: jnp.zeros((_CPU_CHUNKS, *x.shape), x.dtype), shapes)
-    return jax.lax.fori_loop(0, count, store, empty)
+    return threaded_loop(count, store, empty)
 
 
 @functools.partial(jax.jit, static_argnums=0)

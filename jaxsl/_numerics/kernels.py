@@ -141,7 +141,7 @@ def stored(tree: _Tree) -> _Tree:
     return fence(computed_once(tree))
 
 
-def threaded_loop(count: int, body: Callable[[Array, _Tree], _Tree], state: _Tree) -> _Tree:
+def threaded_loop(count: int | Array, body: Callable[[Array, _Tree], _Tree], state: _Tree) -> _Tree:
     """`fori_loop` from 0, whose kernels a CPU may spread over its cores."""
 
     def turn(carry: tuple[Array, _Tree]) -> tuple[Array, _Tree]:

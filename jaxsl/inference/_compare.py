@@ -14,8 +14,9 @@ from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
 from jaxsl.closures.learned._closure import is_trained, learned_sides, preset_of
 from jaxsl.inference._comparison import Candidate, Comparison, ranked, verdicts
-from jaxsl.inference._folds import Baseline, baseline, cross_validate
+from jaxsl.inference._folds import BASELINE, Baseline, baseline, cross_validate
 from jaxsl.inference._screening import by_site
+from jaxsl.inference.calibration._forms import forms_of
 from jaxsl.inference.calibration._options import Options
 from jaxsl.inference.calibration._stages import fitted_zeta
 from jaxsl.inference.diagnosis._blunders import blunders
@@ -164,6 +165,10 @@ def compare(
         check_features(named[name], 0 if features is None else features.shape[1])
     if any(resumes_plain_model(training, name) for name in learned):
         settings = dataclasses.replace(settings, nuisance=False)
+
+    settings = dataclasses.replace(
+        settings, forms=forms_of([as_closure(BASELINE), *named.values()])
+    )
 
     def candidate(name: str, refitted: bool) -> Candidate:
         closure, label = named[name], f"{name}{' refitted' * refitted}"

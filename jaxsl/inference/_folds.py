@@ -22,6 +22,8 @@ from jaxsl.inference.diagnosis._uncertainty import Uncertainty
 from jaxsl.observations._clusters import Clusters, find_clusters, joined
 from jaxsl.observations._profiles import Profiles
 
+BASELINE = "dyer1974"
+
 
 class Baseline(NamedTuple):
     """A fit of Dyer's closure, whose records, sensors and error sizes every closure meets."""
@@ -41,7 +43,7 @@ def baseline(
     by_site = cluster == "site"
     if by_site and len(sites) < 2:
         raise InputError("only one site is given, so none can be held out; give several")
-    alone = fit_towers(as_closure("dyer1974"), sites, options)
+    alone = fit_towers(as_closure(BASELINE), sites, options)
     minima = {name: minimum for name, (_, minimum) in alone.items()}
     parts = [find_clusters(own.obs, "auto" if by_site else cluster) for own, _ in alone.values()]
     clusters = joined(parts)

@@ -1,5 +1,6 @@
 """The cost of the shared constants, with every record's own unknowns eliminated."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ from jaxtyping import Array
 from jaxsl._numerics.chunks import Member, map_batch
 from jaxsl._numerics.kernels import short_sum
 from jaxsl._numerics.loops import namespace
+from jaxsl.inference.calibration._forms import as_any_form
+from jaxsl.inference.calibration._jacobian import misfit_jacobian
 from jaxsl.inference.calibration._parameters import prior_cost, unpack
 from jaxsl.inference.calibration._problem import PerRecord, Point, Problem
 from jaxsl.inference.records._model import (
@@ -19,7 +22,6 @@ from jaxsl.inference.records._model import (
     record_costs,
     residuals,
     robust_weights,
-    with_jacobian,
 )
 from jaxsl.inference.records._solver import at_floor, inverse, normal_matrix, solve_records
 
@@ -40,12 +42,10 @@ def evaluate_chunk(shared: Any, chunk: Any, real: Array, vector: Array) -> tuple
     covariance = inverse(normal_matrix(own, weights))
     gain = jnp.asarray(sum(covariance[:, i, None] * (weights * row) for i, row in enumerate(own)))
 
-    def misfit_of(vector: Array) -> Array:
-        return residuals(unpack(template, vector, is_log), records, solved.unknowns)
-
     def slopes() -> tuple[Array, Array, Array]:
+        jacobian = misfit_jacobian(template, vector, is_log, records, solved.unknowns)
         # Without the barriers, each kernel that reads one of these arrays would compute it again.
-        jacobian = jax.lax.optimization_barrier(with_jacobian(misfit_of, vector)[1])
+        jacobian = jax.lax.optimization_barrier(jacobian)
         # This is each constant's effect once the record's unknowns have absorbed their part.
         absorbed = jax.lax.optimization_barrier(short_sum(gain[:, None] * jacobian[None], 2))
         left = jacobian - sum(absorbed[i, :, None] * row for i, row in enumerate(own))
@@ -79,14 +79,31 @@ class Trial(NamedTuple):
     starts: Sequence[Any]
     earlier: Sequence[Any] | None = None  # These are the misfits there; see `solve_records`.
 
-    def member(self, number: int) -> Member:
-        """One tower's share."""
-        tower = self.problem.towers[number]
-        unknown = np.broadcast_to(
-            np.asarray(np.nan, self.vector.dtype), tower.records.observed.shape
-        )
-        earlier = unknown if self.earlier is None else self.earlier[number]
-        return Member((tower.records, self.starts[number], earlier), (self.vector[tower.index],))
+
+def _solve_tower(
+    trials: Sequence[Trial], number: int, settings: tuple[Any, ...]
+) -> list[tuple[Any, PerRecord]]:
+    """For each trial, one tower's Gauss-Newton matrix and its records."""
+    problem = trials[0].problem
+    tower, nan = problem.towers[number], np.asarray(np.nan, trials[0].vector.dtype)
+    closure, is_real = as_any_form(tower.model.closure, problem.forms, len(tower.index))
+    # Padding repeats the entry before it, which keeps it finite.
+    index = tower.index[np.cumsum(is_real) - 1]
+
+    def member(trial: Trial) -> Member:
+        records = trial.problem.towers[number].records
+        unknown = np.broadcast_to(nan, records.observed.shape)
+        earlier = unknown if trial.earlier is None else trial.earlier[number]
+        return Member((records, trial.starts[number], earlier), (trial.vector[index],))
+
+    def unpadded(matrix: Any, each: PerRecord) -> tuple[Any, PerRecord]:
+        each = each._replace(score=each.score[is_real], information=each.information[is_real])
+        return matrix[np.ix_(is_real, is_real)], each
+
+    model = dataclasses.replace(tower.model, closure=closure)
+    shared = model, problem.search.is_log[index], *settings
+    found = map_batch(evaluate_chunk, shared, list(map(member, trials)), problem.mesh)
+    return found if is_real.all() else [unpadded(*own) for own in found]
 
 
 def _summed(trial: Trial, by_tower: Sequence[tuple[Any, PerRecord]], with_slopes: bool) -> Point:
@@ -121,15 +138,7 @@ def evaluate_batch(
     problem, dtype, xp = trials[0].problem, trials[0].vector.dtype, namespace(softness, steps)
     tail, softness = (xp.asarray(number, dtype) for number in (problem.tail, softness))
     settings = tail, softness, xp.asarray(steps, np.int32), np.asarray(with_slopes)
-    by_tower = [
-        map_batch(
-            evaluate_chunk,
-            (tower.model, problem.search.is_log[tower.index], *settings),
-            [trial.member(number) for trial in trials],
-            problem.mesh,
-        )
-        for number, tower in enumerate(problem.towers)
-    ]
+    by_tower = [_solve_tower(trials, number, settings) for number in range(len(problem.towers))]
     return [_summed(trial, own, with_slopes) for trial, *own in zip(trials, *by_tower, strict=True)]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 
 from jaxsl._core.errors import InputError
+from jaxsl.inference.calibration._forms import NO_FORMS, Forms
 from jaxsl.observations._errors import Errors
 from jaxsl.observations._screen import Screen
 
@@ -81,10 +82,12 @@ class Options:
     optimizer: optax.GradientTransformation | None = None
     mesh: jax.sharding.Mesh | None = None
     progress: Progress | None = None
+    forms: Forms = NO_FORMS  # `compare` sets this, and a user cannot.
 
     @classmethod
     def of(cls, verb: str, given: Mapping[str, Any], barred: Sequence[str] = ()) -> "Options":
         """The options among a verb's keyword arguments, or an error that names a stray one."""
+        barred = [*barred, "forms"]
         known = [field.name for field in dataclasses.fields(cls) if field.name not in barred]
         if unknown := given.keys() - set(known):
             raise InputError(f"{verb} takes no {min(unknown)}; its options are {', '.join(known)}")

@@ -65,6 +65,11 @@ def _leaf_paths(model: Model) -> list[tuple[str, ...]]:
     return [*constant_paths(model).values(), *plain, *flaws * (model.flaws is not None)]
 
 
+def entry_paths(model: Model) -> list[tuple[str, ...]]:
+    """For each entry of the vector, the attribute path of the leaf that it belongs to."""
+    return [path for path in _leaf_paths(model) for _ in range(np.size(follow(model, path)))]
+
+
 def decoded(vector: Any, is_log: Any) -> Any:
     """The entries' values, without logarithms."""
     xp = namespace(vector, is_log)

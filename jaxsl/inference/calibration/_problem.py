@@ -9,6 +9,7 @@ import numpy as np
 import optax
 
 from jaxsl._numerics.loops import is_traced
+from jaxsl.inference.calibration._forms import NO_FORMS, Forms
 from jaxsl.inference.calibration._options import Progress
 from jaxsl.inference.calibration._parameters import Search, unpack
 from jaxsl.inference.records._model import Model
@@ -50,6 +51,7 @@ class Problem(eqx.Module):
     optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
     mesh: jax.sharding.Mesh | None = eqx.field(static=True, default=None)
     progress: Progress | None = eqx.field(static=True, default=None)
+    forms: Forms = eqx.field(static=True, default=NO_FORMS)  # They share one compiled program.
 
     @property
     def count(self) -> int:

@@ -79,7 +79,8 @@ def layer_change(
     local = z * inv_length * scalar / friction**3
     stable = jnp.maximum(local, 0.0)
     local *= 1 - bend * stable / (2 + stable)
-    return 2 * ((scalar / friction if heat else friction) * phi(local) - phi(z * inv_length))
+    changed, unchanged = phi(jnp.stack([local, z * inv_length]))
+    return 2 * ((scalar / friction if heat else friction) * changed - unchanged)
 
 
 def cup_reading(flaws: Flaws, wind: Array, ustar: Array, inv_length: Array) -> Array:

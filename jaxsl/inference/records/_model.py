@@ -216,7 +216,7 @@ def information_share(tail: Any) -> Any:
 
 def with_jacobian(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
     """A function's value, and its derivatives along the first axis of `point`, stacked first."""
-    basis = jnp.eye(len(point), dtype=point.dtype).reshape(-1, len(point), *[1] * (point.ndim - 1))
+    basis = np.eye(len(point), dtype=point.dtype).reshape(-1, len(point), *[1] * (point.ndim - 1))
 
     def along(direction: Array) -> tuple[Array, Array]:
         return jax.jvp(function, (point,), (jnp.broadcast_to(direction, point.shape),))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import optimization_barrier as barrier
 from jaxtyping import Array
 
@@ -57,7 +58,7 @@ def inverse(matrix: Array) -> Array:
 
     An unknown that nothing constrains gets a huge variance rather than NaN.
     """
-    eye = jnp.eye(len(matrix), dtype=matrix.dtype)[..., None]
+    eye = np.eye(len(matrix), dtype=matrix.dtype)[..., None]
     matrix = matrix + eye * (64 * jnp.finfo(matrix.dtype).eps * matrix + 1e-12)
     for k, unit in enumerate(eye):
         row = jnp.where(unit > 0, -1.0, matrix[k])

@@ -1,0 +1,104 @@
+"""Closures of several forms as one, so that a comparison compiles one program and not one each."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsl._core.validation import is_built_in
+from jaxsl._numerics.partials import switch_by_partials
+from jaxsl.closures._closure import Closure
+
+# With fewer forms, each one's own program is quicker, and it also serves later fits.
+_FEWEST_FORMS = 3
+
+
+class Forms(NamedTuple):
+    """The tree structures of the sides that a program can take."""
+
+    unstable: tuple[Any, ...] = ()
+    stable: tuple[Any, ...] = ()
+
+
+NO_FORMS = Forms()
+
+
+def _sides(closure: Closure) -> tuple[Any, Any]:
+    return jax.tree.structure(closure.unstable), jax.tree.structure(closure.stable)
+
+
+def _is_published_form(closure: Closure) -> bool:
+    """Whether the sides are jaxsl's own, and have nothing but named scalar constants."""
+    sides = [side for side in (closure.unstable, closure.stable) if side is not None]
+    return all(map(is_built_in, sides)) and len(jax.tree.leaves(closure)) == len(closure.constants)
+
+
+def forms_of(closures: Iterable[Closure]) -> Forms:
+    """The forms that are worth compiling together."""
+    pairs = dict.fromkeys(_sides(closure) for closure in closures if _is_published_form(closure))
+    if len(pairs) < _FEWEST_FORMS:
+        return NO_FORMS
+    return Forms(*(tuple(dict.fromkeys(sides)) for sides in zip(*pairs, strict=True)))
+
+
+class AnyForm(Closure):
+    """A closure whose sides are chosen when the program runs. It has no ri_cr and no inverse."""
+
+    # Each side's constants are padded to those of its largest form.
+    unstable_values: Any
+    stable_values: Any
+    chosen: tuple[Any, ...]  # For each side, this is the index of its form.
+    forms: Forms = eqx.field(static=True)
+
+    def __init__(self, forms: Forms, chosen: tuple[Any, ...]) -> None:
+        self.unstable = self.stable = None  # type: ignore[assignment]
+        self.kappa = self.prandtl = np.float64(1)
+        self.name, self.zeta_range = "any form", (-np.inf, np.inf)
+        self.unstable_values, self.stable_values = (
+            np.ones(max(form.num_leaves for form in side)) for side in forms
+        )
+        self.chosen, self.forms = chosen, forms
+
+    def _paths(self) -> dict[str, tuple[str, ...]]:
+        return {name: (name,) for name in ("unstable_values", "stable_values", "kappa", "prandtl")}
+
+    def _by_side(self, evaluate: Callable[..., Array], zeta: Array, *rest: Array) -> Array:
+        zeta, *rest = jnp.broadcast_arrays(zeta, *rest)
+
+        def of_form(form: Any, *operands: Array) -> Array:
+            points, (prandtl, *values) = operands[: 1 + len(rest)], operands[1 + len(rest) :]
+            side = jax.tree.unflatten(form, values[: form.num_leaves])
+            return 0 * points[0] if side is None else evaluate(side.at_prandtl(prandtl), *points)
+
+        def of_side(number: int, values: Array, zeta: Array) -> Array:
+            branches = [functools.partial(of_form, form) for form in self.forms[number]]
+            return switch_by_partials(branches, self.chosen[number], zeta, *rest, self.prandtl, *values)
+
+        is_absent = jnp.array([form == jax.tree.structure(None) for form in self.forms.stable])
+        is_first = (zeta < 0) | is_absent[self.chosen[1]]
+        return jnp.where(
+            is_first,
+            of_side(0, self.unstable_values, jnp.where(is_first, zeta, -1e-3)),
+            of_side(1, self.stable_values, jnp.where(is_first, 1e-3, zeta)),
+        )
+
+
+def as_any_form(closure: Closure, forms: Forms, entries: int) -> tuple[Closure, np.ndarray]:
+    """The closure to compile, and a mask of the entries in its vector that are not padding.
+
+    The closure's constants come first in a vector of so many `entries`.
+    """
+    sides = _sides(closure)
+    if not all(side in known for side, known in zip(sides, forms, strict=True)):
+        return closure, np.ones(entries, bool)
+    chosen = tuple(np.int32(known.index(side)) for side, known in zip(sides, forms, strict=True))
+    common = AnyForm(forms, chosen)
+    padded = common.unstable_values, common.stable_values
+    masks = [np.arange(len(x)) < side.num_leaves for x, side in zip(padded, sides, strict=True)]
+    rest = entries - sum(side.num_leaves for side in sides)
+    return common, np.hstack([*masks, np.ones(rest, bool)])
