@@ -88,6 +88,11 @@ class AnyForm(Closure):
         )
 
 
+@functools.cache
+def _any_form(forms: Forms, chosen: tuple[int, ...]) -> AnyForm:
+    return AnyForm(forms, tuple(map(np.int32, chosen)))
+
+
 def as_any_form(closure: Closure, forms: Forms, entries: int) -> tuple[Closure, np.ndarray]:
     """The closure to compile, and a mask of the entries in its vector that are not padding.
 
@@ -96,8 +101,7 @@ def as_any_form(closure: Closure, forms: Forms, entries: int) -> tuple[Closure, 
     sides = _sides(closure)
     if not all(side in known for side, known in zip(sides, forms, strict=True)):
         return closure, np.ones(entries, bool)
-    chosen = tuple(np.int32(known.index(side)) for side, known in zip(sides, forms, strict=True))
-    common = AnyForm(forms, chosen)
+    common = _any_form(forms, tuple(map(tuple.index, forms, sides)))
     padded = common.unstable_values, common.stable_values
     masks = [np.arange(len(x)) < side.num_leaves for x, side in zip(padded, sides, strict=True)]
     rest = entries - sum(side.num_leaves for side in sides)

@@ -100,7 +100,9 @@ def _solve_tower(
         each = each._replace(score=each.score[is_real], information=each.information[is_real])
         return matrix[np.ix_(is_real, is_real)], each
 
-    model = dataclasses.replace(tower.model, closure=closure)
+    model = tower.model
+    if closure is not model.closure:
+        model = dataclasses.replace(model, closure=closure)
     shared = model, problem.search.is_log[index], *settings
     found = map_batch(evaluate_chunk, shared, list(map(member, trials)), problem.mesh)
     return found if is_real.all() else [unpadded(*own) for own in found]

@@ -2,20 +2,31 @@
 
 import numpy as np
 
-from jaxsl.inference.calibration._descent import minimise_many
+from jaxsl.inference.calibration._descent import LOOSE, ROUGH, minimise_many
 from jaxsl.inference.calibration._objective import hessian
 from jaxsl.inference.calibration._optimisers import newton_step
 from jaxsl.inference.calibration._problem import Point, Problem
 from jaxsl.inference.diagnosis._uncertainty import Uncertainty, cluster_sums
 from jaxsl.observations._clusters import Clusters
 
-# A descent stops within about a standard error, and a Newton step that is not checked ends it.
-_TOLERANCE = 0.5
+# The cost is a parabola over a move of this size in the logarithms of the closure's constants.
+_SMALL_MOVE = 0.03
 
 
-def _after_last_step(problem: Problem, found: Point) -> np.ndarray:
+def _tolerance(problem: Problem, uncertainty: Uncertainty) -> float:
+    """The fall in cost that a descent may leave to a last Newton step, which is not checked.
+
+    A constant that the data hardly tell lies in a long, curved valley. Resamples that stopped early
+    in it would stay too near the fit, and make the interval too narrow.
+    """
+    units = np.eye(len(problem.names))[: len(problem.towers[0].model.closure.constants)]
+    widest = max(uncertainty.spread(unit).stderr for unit in units)
+    return float(np.clip(0.5 * (_SMALL_MOVE / max(widest, 1e-9)) ** 2, LOOSE / 10, ROUGH))
+
+
+def _after_last_step(problem: Problem, found: Point, tolerance: float) -> np.ndarray:
     step = newton_step(found.vector, found.gradient, hessian(problem, found), problem.search)[0]
-    return found.vector + (found.remaining <= _TOLERANCE) * step / max(1.0, 5 * np.abs(step).max())
+    return found.vector + (found.remaining <= tolerance) * step / max(1.0, 5 * np.abs(step).max())
 
 
 def bootstrap(
@@ -39,5 +50,6 @@ def bootstrap(
         weight = draws[clusters.number]
         return other.reweighted(weight).subset(start, weight > 0)
 
-    minima = minimise_many((resample() for _ in range(count)), _TOLERANCE, "bootstrap, resamples")
-    return np.array([_after_last_step(*minimum) for minimum in minima])
+    tolerance = _tolerance(problem, uncertainty)
+    minima = minimise_many((resample() for _ in range(count)), tolerance, "bootstrap, resamples")
+    return np.array([_after_last_step(*minimum, tolerance) for minimum in minima])
