@@ -165,10 +165,8 @@ def compare(
         check_features(named[name], 0 if features is None else features.shape[1])
     if any(resumes_plain_model(training, name) for name in learned):
         settings = dataclasses.replace(settings, nuisance=False)
-
-    settings = dataclasses.replace(
-        settings, forms=forms_of([as_closure(BASELINE), *named.values()])
-    )
+    forms = forms_of([as_closure(BASELINE), *named.values()], sum(map(len, sites.values())))
+    settings = dataclasses.replace(settings, forms=forms)
 
     def candidate(name: str, refitted: bool) -> Candidate:
         closure, label = named[name], f"{name}{' refitted' * refitted}"

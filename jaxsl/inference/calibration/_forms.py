@@ -16,6 +16,8 @@ from jaxsl.closures._closure import Closure
 
 # With fewer forms, each one's own program is quicker, and it also serves later fits.
 _FEWEST_FORMS = 3
+# The shared program runs a fifth slower, which outweighs the compiling beyond so many records.
+_MOST_RECORDS = 10_000
 
 
 class Forms(NamedTuple):
@@ -38,10 +40,10 @@ def _is_published_form(closure: Closure) -> bool:
     return all(map(is_built_in, sides)) and len(jax.tree.leaves(closure)) == len(closure.constants)
 
 
-def forms_of(closures: Iterable[Closure]) -> Forms:
-    """The forms that are worth compiling together."""
+def forms_of(closures: Iterable[Closure], records: int) -> Forms:
+    """The forms that are worth compiling together, for fits to so many records."""
     pairs = dict.fromkeys(_sides(closure) for closure in closures if _is_published_form(closure))
-    if len(pairs) < _FEWEST_FORMS:
+    if len(pairs) < _FEWEST_FORMS or records > _MOST_RECORDS:
         return NO_FORMS
     return Forms(*(tuple(dict.fromkeys(sides)) for sides in zip(*pairs, strict=True)))
 
