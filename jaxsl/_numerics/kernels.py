@@ -141,14 +141,20 @@ def stored(tree: _Tree) -> _Tree:
     return fence(computed_once(tree))
 
 
+def counted_apart(count: Array, limit: int | Array) -> Array:
+    """`count + 1`, at most `limit`. A loop that counts this way keeps its kernels apart on a CPU.
+
+    XLA compiles a loop into one single-threaded kernel unless it holds an operation that needs the
+    runtime. Sorting two numbers is the cheapest of those.
+    """
+    return jax.lax.sort(jnp.stack([count + 1, jnp.int32(limit)]))[0]
+
+
 def threaded_loop(count: int | Array, body: Callable[[Array, _Tree], _Tree], state: _Tree) -> _Tree:
     """`fori_loop` from 0, whose kernels a CPU may spread over its cores."""
 
     def turn(carry: tuple[Array, _Tree]) -> tuple[Array, _Tree]:
-        # XLA compiles a loop into one single-threaded kernel unless it holds an operation that
-        # needs the runtime. Sorting two numbers is the cheapest of those.
-        following = jax.lax.sort(jnp.stack([carry[0] + 1, jnp.int32(count)]))[0]
-        return following, body(*carry)
+        return counted_apart(carry[0], count), body(*carry)
 
     return jax.lax.while_loop(lambda carry: carry[0] < count, turn, (jnp.int32(0), state))[1]
 

@@ -19,7 +19,9 @@ from jaxsl._numerics.kernels import one_kernel
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def switch_by_partials(branches: Sequence[Callable[..., Array]], index: Array, *operands: Array) -> Array:
+def switch_by_partials(
+    branches: Sequence[Callable[..., Array]], index: Array, *operands: Array
+) -> Array:
     """`jax.lax.switch` over pointwise functions, whose operands broadcast against each other."""
     return jax.lax.switch(index, branches, *operands)
 
@@ -30,13 +32,17 @@ def _by_partials(branches: Any, primals: Any, tangents: Any) -> tuple[Array, Arr
     moving = [i for i, each in enumerate(directions) if not isinstance(each, SymbolicZero)]
     shape = (len(moving), *jnp.broadcast_shapes(*(x.shape for x in operands)))
     # Each partial derivative has its own copy of the points. The barrier hides that they are equal.
-    copies = [jax.lax.optimization_barrier(jnp.broadcast_to(x, shape)) if x.ndim else x for x in operands]
+    copies = [
+        jax.lax.optimization_barrier(jnp.broadcast_to(x, shape)) if x.ndim else x for x in operands
+    ]
     units = np.eye(len(moving), dtype=operands[0].dtype)
 
     def with_partials(branch: Callable[..., Array], *copies: Array) -> tuple[Array, ...]:
         def partial(unit: Array, *own: Array) -> tuple[Array, Array]:
             def of(*moved: Array) -> Array:
-                return branch(*(dict(enumerate(own)) | dict(zip(moving, moved, strict=True))).values())
+                return branch(
+                    *(dict(enumerate(own)) | dict(zip(moving, moved, strict=True))).values()
+                )
 
             along = [jnp.full_like(own[i], one) for i, one in zip(moving, unit, strict=True)]
             return jax.jvp(of, [own[i] for i in moving], along)

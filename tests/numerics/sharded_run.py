@@ -10,7 +10,8 @@ import numpy as np
 
 import jaxsl
 from bench.towers import noisy_tower
-from jaxsl.inference.calibration import _objective
+from jaxsl._numerics import chunks
+from jaxsl.inference.calibration._objective import evaluate_chunk
 
 
 def collectives(compiled):
@@ -39,9 +40,9 @@ def main():
         return jaxsl.solve_bulk(dyer, wind=wind, theta=290, theta_surface=292, z=10, z0m=0.1)
 
     solution, obs = solve(wind), noisy_tower(240)
-    kernel = _objective.evaluate_chunk
-    with mock.patch.object(_objective, "evaluate_chunk", wraps=kernel) as spy:
+    with mock.patch.object(chunks, "all_chunks", wraps=chunks.all_chunks) as spy:
         result = jaxsl.fit(dyer, obs, mesh=mesh)
+    a_pass = next(call.args for call in spy.call_args_list if call.args[0] is evaluate_chunk)
     report = {
         "devices": jax.device_count(),
         "stays_sharded": all(
@@ -49,7 +50,7 @@ def main():
         ),
         "mean_ustar": float(solution.ustar.mean()),
         "solver": collectives(solve.lower(wind).compile()),
-        "fit": collectives(kernel.lower(*spy.call_args.args).compile()),
+        "fit": collectives(chunks.all_chunks.lower(*a_pass).compile()),
         "constants": result.to_pandas()[["value", "stderr"]].to_numpy().tolist(),
     }
     print(json.dumps(report))

@@ -79,7 +79,9 @@ class AnyForm(Closure):
 
         def of_side(number: int, values: Array, zeta: Array) -> Array:
             branches = [functools.partial(of_form, form) for form in self.forms[number]]
-            return switch_by_partials(branches, self.chosen[number], zeta, *rest, self.prandtl, *values)
+            return switch_by_partials(
+                branches, self.chosen[number], zeta, *rest, self.prandtl, *values
+            )
 
         is_absent = jnp.array([form == jax.tree.structure(None) for form in self.forms.stable])
         is_first = (zeta < 0) | is_absent[self.chosen[1]]

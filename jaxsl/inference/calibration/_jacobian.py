@@ -45,7 +45,9 @@ def misfit_jacobian(
         """The last two entries raise every correction, and ln z0m."""
         model = unpack(template, jnp.where(is_alone, short[slot], vector), is_log)
         raised = [follow(model, path) + short[-2] for path in corrections]
-        model = eqx.tree_at(lambda tree: [follow(tree, path) for path in corrections], model, raised)
+        model = eqx.tree_at(
+            lambda tree: [follow(tree, path) for path in corrections], model, raised
+        )
         if has_lengths:
             model = dataclasses.replace(model, roughness=model.roughness * (1 + short[-1]))
         return residuals(model, records, unknowns)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxsl._numerics.chunks import Member, map_batch
 from jaxsl._numerics.kernels import short_sum
 from jaxsl._numerics.loops import namespace
-from jaxsl.inference.calibration._forms import as_any_form
+from jaxsl.inference.calibration._forms import AnyForm, as_any_form
 from jaxsl.inference.calibration._jacobian import misfit_jacobian
 from jaxsl.inference.calibration._parameters import prior_cost, unpack
 from jaxsl.inference.calibration._problem import PerRecord, Point, Problem
@@ -36,7 +36,8 @@ def evaluate_chunk(shared: Any, chunk: Any, real: Array, vector: Array) -> tuple
     """
     template, is_log, tail, softness, steps, with_slopes = shared
     (records, start, earlier), model = chunk, unpack(template, vector, is_log)
-    solved = solve_records(model, records, start, tail, softness, steps, earlier)
+    is_large = isinstance(model.closure, AnyForm)
+    solved = solve_records(model, records, start, tail, softness, steps, earlier, is_large)
     own = solved.jacobian.at[USTAR].multiply(jnp.where(at_floor(solved.unknowns), 0.0, 1.0))
     weights = robust_weights(solved.misfits, tail)
     covariance = inverse(normal_matrix(own, weights))

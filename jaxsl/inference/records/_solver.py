@@ -13,7 +13,7 @@ import numpy as np
 from jax.lax import optimization_barrier as barrier
 from jaxtyping import Array
 
-from jaxsl._numerics.kernels import short_sum
+from jaxsl._numerics.kernels import counted_apart, short_sum
 from jaxsl.inference.records._model import (
     BUOYANCY,
     SMALLEST_USTAR,
@@ -140,11 +140,13 @@ def solve_records(
     softness: Any,
     max_steps: Any,
     earlier: Any = jnp.nan,
+    is_large_model: bool = False,
 ) -> _Iterate:
     """Minimise each record's cost from `start`. `softness` is `COLD`, or 1 for a close start.
 
     If `start` is the minimum under a slightly different model, `earlier` has its misfits there. The
     first step then follows that minimum, and does not write off sensors that the change displaced.
+    The loop of a large model is left in separate kernels, since as one it compiles slowly.
     """
     tolerance = 1e-11 if start.dtype == jnp.float64 else 1e-5
     misfit_of = functools.partial(residuals, model, records)
@@ -176,7 +178,8 @@ def solve_records(
             jnp.clip(damping, 1e-4, 1e6),
             state.converged | small,
         )
-        return count + 1, jnp.maximum(_COOLING * softness, 1.0), state
+        count = counted_apart(count, max_steps) if is_large_model else count + 1
+        return count, jnp.maximum(_COOLING * softness, 1.0), state
 
     unknown = jnp.full_like(records.observed, jnp.nan)
     state = _Iterate(
