@@ -49,6 +49,6 @@ def test_sharded_work_matches_one_device(processes, on_one_device, monkeypatch):
         assert report["devices"] == 4 and report["stays_sharded"]
         assert report["mean_ustar"] == pytest.approx(on_one_device[0], 1e-12)
         np.testing.assert_allclose(report["constants"], on_one_device[1], 1e-3)
-        # The solver shares one flag; the fit, a matrix over its 34 shared values.
+        # The devices share one flag, which says whether any point or record is unsettled.
         assert report["solver"] == {"kinds": ["all-reduce"], "largest": 1}
-        assert report["fit"] == {"kinds": ["all-reduce"], "largest": 34 * 34}
+        assert report["fit"] == {"kinds": ["all-reduce"], "largest": 1}

@@ -70,7 +70,7 @@ class AnyForm(Closure):
         return {name: (name,) for name in ("unstable_values", "stable_values", "kappa", "prandtl")}
 
     def _by_side(self, evaluate: Callable[..., Array], zeta: Array, *rest: Array) -> Array:
-        zeta, *rest = jnp.broadcast_arrays(zeta, *rest)
+        zeta, *others = jnp.broadcast_arrays(zeta, *rest)
 
         def of_form(form: Any, *operands: Array) -> Array:
             points, (prandtl, *values) = operands[: 1 + len(rest)], operands[1 + len(rest) :]
@@ -80,7 +80,7 @@ class AnyForm(Closure):
         def of_side(number: int, values: Array, zeta: Array) -> Array:
             branches = [functools.partial(of_form, form) for form in self.forms[number]]
             return switch_by_partials(
-                branches, self.chosen[number], zeta, *rest, self.prandtl, *values
+                branches, self.chosen[number], zeta, *others, self.prandtl, *values
             )
 
         is_absent = jnp.array([form == jax.tree.structure(None) for form in self.forms.stable])

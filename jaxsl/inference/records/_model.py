@@ -7,7 +7,7 @@ laminar regime is the plain limit ustar -> 0.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -28,6 +28,8 @@ from jaxsl.observations._profiles import FLUXES, SURFACE
 from jaxsl.physics.constants import GRAVITY, VIRTUAL_COEFFICIENT
 from jaxsl.surface.roughness._momentum import MomentumRoughness
 from jaxsl.surface.roughness._scalar import ScalarRoughness
+
+_Tree = TypeVar("_Tree")
 
 USTAR, BUOYANCY = 0, 1
 SMALLEST_USTAR = 1e-5
@@ -214,11 +216,11 @@ def information_share(tail: Any) -> Any:
     return (1 + tail) / (1 + 3 * tail)
 
 
-def with_jacobian(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
+def with_jacobian(function: Callable[[Array], _Tree], point: Array) -> tuple[_Tree, _Tree]:
     """A function's value, and its derivatives along the first axis of `point`, stacked first."""
     basis = np.eye(len(point), dtype=point.dtype).reshape(-1, len(point), *[1] * (point.ndim - 1))
 
-    def along(direction: Array) -> tuple[Array, Array]:
+    def along(direction: Any) -> tuple[_Tree, _Tree]:
         return jax.jvp(function, (point,), (jnp.broadcast_to(direction, point.shape),))
 
     return jax.vmap(along, out_axes=(None, 0))(basis)
