@@ -34,10 +34,14 @@ def _sides(closure: Closure) -> tuple[Any, Any]:
     return jax.tree.structure(closure.unstable), jax.tree.structure(closure.stable)
 
 
+def _is_built_in(model: eqx.Module) -> bool:
+    inner = [value for value in vars(model).values() if isinstance(value, eqx.Module)]
+    return is_built_in(model) and all(map(_is_built_in, inner))
+
+
 def _is_published_form(closure: Closure) -> bool:
     """Whether the sides are jaxsl's own, and have nothing but named scalar constants."""
-    sides = [side for side in (closure.unstable, closure.stable) if side is not None]
-    return all(map(is_built_in, sides)) and len(jax.tree.leaves(closure)) == len(closure.constants)
+    return _is_built_in(closure) and len(jax.tree.leaves(closure)) == len(closure.constants)
 
 
 def forms_of(closures: Iterable[Closure], records: int) -> Forms:
