@@ -12,6 +12,7 @@ from jaxsl.closures._presets import as_closure
 from jaxsl.inference._comparison import Candidate
 from jaxsl.inference._screening import Screened, fit_towers
 from jaxsl.inference.calibration._descent import LOOSE, ROUGH, minimise, minimise_many
+from jaxsl.inference.calibration._objective import COLD_STEPS, Trial, evaluate_batch
 from jaxsl.inference.calibration._options import Options
 from jaxsl.inference.calibration._problem import Point, Problem
 from jaxsl.inference.calibration._restarts import restart_batch
@@ -100,6 +101,10 @@ def _held_out_costs(problem: Problem, point: Point, base: Baseline) -> tuple[np.
             for own, start in tested
         )
         tested = list(minimise_many(starts, LOOSE, "held-out sites"))
+    else:
+        trials = [Trial(own, start.vector, start.unknowns) for own, start in tested]
+        points = evaluate_batch(trials, COLD_STEPS, with_slopes=False)
+        tested = [(trial.problem, own) for trial, own in zip(trials, points, strict=True)]
     costs = np.zeros(len(base.fold))
     for out, (own, _), found in zip(folds, tested, restart_batch(tested), strict=True):
         solved = zip(found.records, own.towers, strict=True)

@@ -34,8 +34,8 @@ def evaluate_chunk(shared: Any, chunk: Any, real: Array, vector: Array) -> tuple
 
     With the records' unknowns eliminated, that matrix is a Schur complement.
     """
-    template, is_log, tail, softness, steps, with_slopes = shared
-    (records, start, earlier), model = chunk, unpack(template, vector, is_log)
+    template, is_log, tail, steps, with_slopes = shared
+    (records, start, earlier, softness), model = chunk, unpack(template, vector, is_log)
     is_large = isinstance(model.closure, AnyForm)
     solved = solve_records(model, records, start, tail, softness, steps, earlier, is_large)
     own = solved.jacobian.at[USTAR].multiply(jnp.where(at_floor(solved.unknowns), 0.0, 1.0))
@@ -79,6 +79,7 @@ class Trial(NamedTuple):
     vector: Any
     starts: Sequence[Any]
     earlier: Sequence[Any] | None = None  # These are the misfits there; see `solve_records`.
+    softness: Sequence[Any] | None = None  # Each is a number, or has one for each record.
 
 
 def _solve_tower(
@@ -95,7 +96,9 @@ def _solve_tower(
         records = trial.problem.towers[number].records
         unknown = np.broadcast_to(nan, records.observed.shape)
         earlier = unknown if trial.earlier is None else trial.earlier[number]
-        return Member((records, trial.starts[number], earlier), (trial.vector[index],))
+        softness = 1.0 if trial.softness is None else trial.softness[number]
+        softness = np.broadcast_to(np.asarray(softness, nan.dtype), records.weight.shape)
+        return Member((records, trial.starts[number], earlier, softness), (trial.vector[index],))
 
     def unpadded(matrix: Any, each: PerRecord) -> tuple[Any, PerRecord]:
         each = each._replace(score=each.score[is_real], information=each.information[is_real])
@@ -128,26 +131,30 @@ def _summed(trial: Trial, by_tower: Sequence[tuple[Any, PerRecord]], with_slopes
 
 
 def evaluate_batch(
-    trials: Sequence[Trial],
-    softness: Any = 1.0,
-    steps: Any = 2 * WARM_STEPS,
-    with_slopes: bool = True,
+    trials: Sequence[Trial], steps: int = 2 * WARM_STEPS, with_slopes: bool = True
 ) -> list[Point]:
     """Solve the records of each trial and sum them up, in time linear in the records.
 
     The problems have one model and one loss, and differ in their records, weights, bounds and
-    priors. `solve_records` describes the other arguments.
+    priors. No record takes more than so many `steps`.
     """
-    problem, dtype, xp = trials[0].problem, trials[0].vector.dtype, namespace(softness, steps)
-    tail, softness = (xp.asarray(number, dtype) for number in (problem.tail, softness))
-    settings = tail, softness, xp.asarray(steps, np.int32), np.asarray(with_slopes)
+    problem = trials[0].problem
+    tail = np.asarray(problem.tail, trials[0].vector.dtype)
+    settings = tail, np.asarray(steps, np.int32), np.asarray(with_slopes)
     by_tower = [_solve_tower(trials, number, settings) for number in range(len(problem.towers))]
     return [_summed(trial, own, with_slopes) for trial, *own in zip(trials, *by_tower, strict=True)]
 
 
-def evaluate(problem: Problem, vector: Any, starts: Sequence[Any], **settings: Any) -> Point:
+def evaluate(
+    problem: Problem,
+    vector: Any,
+    starts: Sequence[Any],
+    softness: float = 1.0,
+    steps: int = 2 * WARM_STEPS,
+) -> Point:
     """`evaluate_batch` for one trial."""
-    return evaluate_batch([Trial(problem, vector, starts)], **settings)[0]
+    trial = Trial(problem, vector, starts, softness=[softness] * len(starts))
+    return evaluate_batch([trial], steps)[0]
 
 
 def hessian(problem: Problem, point: Point) -> Any:

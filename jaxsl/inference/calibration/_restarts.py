@@ -1,73 +1,79 @@
 """Fresh starts for records that are trapped in a worse minimum of their own cost."""
 
-import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxsl._numerics.loops import namespace, select, while_loop
-from jaxsl.inference.calibration._objective import COLD_STEPS, Trial, evaluate, evaluate_batch
-from jaxsl.inference.calibration._problem import Point, Problem
-from jaxsl.inference.records._solver import COLD
+from jaxsl._numerics.loops import namespace
+from jaxsl.inference.calibration._objective import COLD_STEPS, Trial, evaluate_batch
+from jaxsl.inference.calibration._problem import PerRecord, Point, Problem, Tower
+from jaxsl.inference.records._starts import FURTHER_STARTS, LEAST_GAIN, MAIN_STARTS, Start
+
+_STARTS = (*MAIN_STARTS, *FURTHER_STARTS)
+
+
+def _counts(problem: Problem, tower: Tower) -> list[int]:
+    """For each start, how many of the tower's costliest records take it.
+
+    A trapped record has written off good sensors, so it is nearly always in the costliest quarter.
+    """
+    main = len(tower.guess[0]) / (4 if problem.is_large else 1)
+    return [math.ceil(main)] * len(MAIN_STARTS) + [math.ceil(main / 4)] * len(FURTHER_STARTS)
+
+
+def _costliest_first(tower: Tower, each: PerRecord) -> Any:
+    xp = namespace(tower, each)
+    mean = each.cost / xp.maximum((tower.records.precision > 0).sum(axis=0), 1)
+    return xp.argsort(-xp.nan_to_num(mean, nan=np.inf))
+
+
+def _trial(problem: Problem, point: Point) -> Trial:
+    """A copy of each record for each start that it takes."""
+    xp, towers, starts, softness = namespace(problem, point), [], [], []
+    for tower, each in zip(problem.towers, point.records, strict=True):
+        order, counts = _costliest_first(tower, each), _counts(problem, tower)
+        towers.append(tower.taking(xp.hstack([order[:count] for count in counts])))
+        table = np.repeat(np.array(_STARTS, tower.guess.dtype), counts, axis=0)
+        start = Start(*table.T)
+        starts.append(start.unknowns(towers[-1].guess))
+        softness.append(start.softness)
+    return Trial(problem.replace(towers=tuple(towers)), point.vector, starts, softness=softness)
+
+
+def _lowest(problem: Problem, tower: Tower, old: PerRecord, tried: PerRecord) -> PerRecord:
+    """Each record at the lowest of its minima. `tried` has the copies that `_trial` made."""
+    xp, length = namespace(old, tried), len(old.cost)
+    rank, counts = xp.argsort(_costliest_first(tower, old)), np.array(_counts(problem, tower))
+    # These are places in the old records followed by the copies, with a row for each start.
+    firsts = length + np.cumsum(counts) - counts
+    places = xp.where(rank < counts[:, None], firsts[:, None] + rank, np.arange(length))
+    places = xp.vstack([np.arange(length), places])
+    costs = xp.nan_to_num(xp.hstack([old.cost, tried.cost + LEAST_GAIN]), nan=np.inf)
+    chosen = places[costs[places].argmin(axis=0), np.arange(length)]
+    solutions = (each._replace(score=None, information=None) for each in (old, tried))
+    best = jax.tree.map(lambda *both: xp.concatenate(both, axis=-1)[..., chosen], *solutions)
+    return old._replace(**{name: x for name, x in best._asdict().items() if x is not None})
 
 
 def restart_batch(batch: Sequence[tuple[Problem, Point]]) -> list[Point]:
-    """Free the records that a heavy-tailed loss has trapped in a worse minimum.
+    """Each point with its records at the lowest minima that fresh starts find.
 
-    Each is solved from where it is, and twice from its first guess. A gentle start keeps good
-    sensors from being written off, and an abrupt one resists spikes. A last pass takes the best.
-    The points that come back have no slopes.
+    The records must be solved at the point's vector. The slopes are left as they were.
     """
-    xp = namespace(batch)
-
-    def trial(number: Any, problem: Problem, best: Point) -> Trial:
-        guesses = tuple(tower.guess for tower in problem.towers)
-        starts = select((number == 1) | (number == 2), guesses, best.unknowns)
-        return Trial(problem, best.vector, starts)
-
-    def kept(number: Any, best: Point, new: Point) -> Point:
-        pairs = zip(best.records, new.records, strict=True)
-        records = tuple(cheaper(old, own, number % 3 == 0) for old, own in pairs)
-        return new._replace(records=records, steps=best.steps)
-
-    def attempt(state: tuple[Any, list[Point]]) -> tuple[Any, list[Point]]:
-        number, points = state
-        trials = [trial(number, own[0], x) for own, x in zip(batch, points, strict=True)]
-        softness = xp.where(number == 1, COLD, 1.0)
-        found = evaluate_batch(trials, softness, COLD_STEPS, with_slopes=False)
-        return number + 1, [kept(number, *pair) for pair in zip(points, found, strict=True)]
-
-    start = np.int32(0), [point for _, point in batch]
-    return while_loop(lambda state: state[0] < 4, attempt, start)[1]
+    found = evaluate_batch([_trial(*own) for own in batch], COLD_STEPS, with_slopes=False)
+    points = []
+    for (problem, point), tried in zip(batch, found, strict=True):
+        records, cost = [], point.cost
+        for tower, old, new in zip(problem.towers, point.records, tried.records, strict=True):
+            records.append(_lowest(problem, tower, old, new))
+            cost = cost + (records[-1].cost - old.cost) @ tower.records.weight
+        points.append(point._replace(records=tuple(records), cost=cost))
+    return points
 
 
 def restart_records(problem: Problem, point: Point) -> Point:
     """`restart_batch` for one problem."""
     return restart_batch([(problem, point)])[0]
-
-
-def restart_costliest(problem: Problem, point: Point) -> Point:
-    """`restart_records` for the quarter of the records that cost most for each sensor.
-
-    A trapped record has written off good sensors, so it is among these.
-    """
-    xp, orders = namespace(problem, point), []
-    for tower, each in zip(problem.towers, point.records, strict=True):
-        mean = each.cost / xp.maximum((tower.records.precision > 0).sum(axis=0), 1)
-        orders.append(xp.argsort(-xp.nan_to_num(mean, nan=np.inf)))
-    quarters = [order[: 1 + len(order) // 4] for order in orders]
-    few = restart_records(*problem.taking(point, quarters))
-    starts = [
-        xp.hstack([new, old[:, order[len(new[0]) :]]])[:, xp.argsort(order)]
-        for new, old, order in zip(few.unknowns, point.unknowns, orders, strict=True)
-    ]
-    return evaluate(problem, point.vector, starts, with_slopes=False)._replace(steps=point.steps)
-
-
-def cheaper(old: Any, new: Any, always: Any = False) -> Any:
-    """For each record, the better of two solutions with a `cost`."""
-    xp = namespace(old, new, always)
-    better = always | xp.isnan(old.cost) | (new.cost < old.cost - 1e-6)
-    return jax.tree.map(functools.partial(xp.where, better), new, old)

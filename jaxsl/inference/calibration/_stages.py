@@ -12,7 +12,7 @@ from jaxsl.inference.calibration._descent import minimise, rough_tolerance
 from jaxsl.inference.calibration._error_sizes import estimate_errors
 from jaxsl.inference.calibration._objective import COLD_STEPS, evaluate
 from jaxsl.inference.calibration._problem import Point, Problem, Tower
-from jaxsl.inference.calibration._restarts import restart_costliest, restart_records
+from jaxsl.inference.calibration._restarts import restart_records
 from jaxsl.inference.calibration._setup import pooled
 from jaxsl.inference.records._model import BUOYANCY, USTAR
 from jaxsl.inference.records._solver import COLD
@@ -88,10 +88,6 @@ def _unidentifiable(problem: Problem, point: Point) -> Any:
     return reasons
 
 
-def _restarted(problem: Problem, point: Point) -> Point:
-    return (restart_costliest if problem.is_large else restart_records)(problem, point)
-
-
 def _thinned(tower: Tower, share: float) -> Tower:
     """A share of the records. Steps of the golden ratio cannot fall in with the daily cycle."""
     count = len(tower.guess[0])
@@ -131,7 +127,7 @@ def rough_minimum(problem: Problem, vector: Any = None) -> Minimum:
     held = _unidentifiable(robust, point)
     robust = robust.replace(search=problem.search.holding(held > 0, problem.start))
     point = minimise(robust, point, rough_tolerance(robust))
-    return Minimum(robust.replace(tail=tail), _restarted(robust, point), held)
+    return Minimum(robust.replace(tail=tail), restart_records(robust, point), held)
 
 
 def refined(rough: Minimum) -> Minimum:
@@ -140,7 +136,7 @@ def refined(rough: Minimum) -> Minimum:
     if problem.tail < tail_weight("student_t"):
         point = minimise(problem, point, rough_tolerance(problem))
     problem, point = estimate_errors(problem, point)
-    point = _restarted(problem, point)
+    point = restart_records(problem, point)
     return Minimum(problem, minimise(problem, point), held)
 
 

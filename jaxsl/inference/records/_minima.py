@@ -7,24 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsl.inference.records._model import BUOYANCY, USTAR, Model, record_costs, residuals
+from jaxsl.inference.records._model import Model, record_costs, residuals
 from jaxsl.inference.records._records import Records
-from jaxsl.inference.records._solver import COLD, implicit_unknowns, reweighted_costs, solve_records
+from jaxsl.inference.records._solver import implicit_unknowns, reweighted_costs, solve_records
+from jaxsl.inference.records._starts import FURTHER_STARTS, MAIN_STARTS, Start
 
 _MAX_STEPS, _FIXED_STEPS = 100, 6
 # Above the cost of a bad fit, a search must gain this share of it to count. Below, less will do.
 _BAD_FIT, _FAR_LOWER = 20.0, 0.3
-# Each start has a softness, and factors on the first guess of ustar and of the stability.
-_STARTS = np.array([(COLD, 1, 1), (1, 1, 1), (1, 0.5, 1), (1, 0.2, 0.3)])
+# The anchor holds what the other starts found, and a sampler pays for each start at every step.
+_STARTS = np.array([*MAIN_STARTS, *FURTHER_STARTS[:2]])
 
 
 def _lowest_minima(model: Model, records: Records, guess: Array, tail: Array) -> Array:
     """The unknowns at the lowest minimum that any of several starts reaches."""
 
-    def attempt(best: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
-        softness, ustar, buoyancy = start
-        first = guess.at[USTAR].multiply(ustar).at[BUOYANCY].multiply(buoyancy)
-        found = solve_records(model, records, first, tail, softness, _MAX_STEPS)
+    def attempt(best: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+        start = Start(*row)
+        found = solve_records(
+            model, records, start.unknowns(guess), tail, start.softness, _MAX_STEPS
+        )
         cost = record_costs(found.misfits, tail)
         better = ~(cost >= best[1]) & jnp.isfinite(cost)
         return (jnp.where(better, found.unknowns, best[0]), jnp.where(better, cost, best[1])), None

@@ -13,10 +13,10 @@ from jaxsl.closures._closure import Closure
 from jaxsl.closures.learned._closure import is_trained, learned_sides, weights_of, with_weights
 from jaxsl.inference.calibration._descent import LOOSE, minimise
 from jaxsl.inference.calibration._problem import Point, Problem
-from jaxsl.inference.calibration._restarts import cheaper
 from jaxsl.inference.records._model import anonymous
 from jaxsl.inference.records._records import Records
-from jaxsl.inference.records._solver import COLD, Solved
+from jaxsl.inference.records._solver import Solved
+from jaxsl.inference.records._starts import FURTHER_STARTS, MAIN_STARTS, cheaper
 from jaxsl.inference.training._checkpoints import Checkpoint
 from jaxsl.inference.training._days import Split, in_batches, minibatch
 from jaxsl.inference.training._options import Training
@@ -200,14 +200,17 @@ class Trainer:
         setup = self.setup._replace(model=model)
         # As many copies as members share out the records, which reuses the compiled solver.
         copies = jax.tree.map(lambda leaf: np.stack([leaf] * members), Variables(weights, shift))
-        guess = np.stack([self.tower.guess] * members)
+        # These are the starts of `restart_records`, so presets have no edge in a comparison.
+        starts = [(state.unknowns, 1.0)] + [
+            (np.stack([start.unknowns(self.tower.guess)] * members), start.softness)
+            for start in (*MAIN_STARTS, *FURTHER_STARTS)
+        ]
         parts, ones = [], np.ones((members, count))
         for index in in_batches(ones[:1], members * self.width).reshape(-1, members, self.width):
             ready = prepare(setup, copies, self._batch(index, ones))
-            # These are the starts of `restart_records`, so presets have no edge in a comparison.
             tries = [
                 self._solve(ready, start.copy(), index, _FINAL_STEPS, softness)
-                for start, softness in ((state.unknowns, 1.0), (guess, COLD), (guess, 1.0))
+                for start, softness in starts
             ]
             flat = jax.tree.map(lambda leaf: np.concatenate(leaf, axis=-1), tries)
             parts.append(functools.reduce(cheaper, flat))
