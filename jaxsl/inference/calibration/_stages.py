@@ -88,16 +88,19 @@ def _unidentifiable(problem: Problem, point: Point) -> Any:
     return reasons
 
 
-def _thinned(tower: Tower, share: float) -> Tower:
-    """A share of the records. Steps of the golden ratio cannot fall in with the daily cycle."""
-    count = len(tower.guess[0])
-    kept = np.flatnonzero(np.arange(count) * (np.sqrt(5) - 1) / 2 % 1 < max(share, 1024 / count))
-    return tower.taking(kept)
+def pilot_records(problem: Problem) -> list[np.ndarray]:
+    """The positions in each tower of a few thousand records.
+
+    They are picked in steps of the golden ratio, which cannot fall in with the daily cycle.
+    """
+    counts, golden = [len(tower.guess[0]) for tower in problem.towers], (np.sqrt(5) - 1) / 2
+    share = _PILOT_RECORDS / problem.count
+    return [np.flatnonzero(np.arange(n) * golden % 1 < max(share, 1024 / n)) for n in counts]
 
 
 def _after_pilot(problem: Problem) -> tuple[Problem, Any]:
     """The error sizes and the vector of a fit to a few of the records, to start the rest from."""
-    towers = tuple(_thinned(tower, _PILOT_RECORDS / problem.count) for tower in problem.towers)
+    towers = tuple(map(Tower.taking, problem.towers, pilot_records(problem)))
     pilot = rough_minimum(problem.replace(towers=towers), problem.start)
     pilot_problem, point = estimate_errors(pilot.problem, pilot.point)
     sized = []

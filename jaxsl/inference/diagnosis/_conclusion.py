@@ -40,6 +40,7 @@ from jaxsl.inference.diagnosis._findings import (
     uneven_fetch,
     unusual_constants,
 )
+from jaxsl.inference.diagnosis._second_minimum import second_minimum
 from jaxsl.inference.diagnosis._sensors import (
     misfits_of,
     rate_sensors,
@@ -245,6 +246,7 @@ def conclude(
     shared = closure_estimates(minimum, next(iter(sites.values())).obs, uncertainty)
     findings, shared.values["ri_cr"] = rejected_form(minimum, uncertainty, shared.values["ri_cr"])
     findings += [_NOT_CONVERGED] * (not has_converged(problem, point))
+    findings += second_minimum(minimum, shared.values)
     findings += [*unusual_constants(start.name, shared.values), *disagreement(alone)]
 
     results, estimates, everywhere = {}, Estimates({}, {}), list(findings)
