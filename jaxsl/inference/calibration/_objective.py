@@ -118,9 +118,7 @@ def _summed(trial: Trial, by_tower: Sequence[tuple[Any, PerRecord]], with_slopes
     (cost, gradient), curvature = prior_cost(vector, problem.search), problem.search.prior_precision
     parts = []
     for tower, (matrix, each) in zip(problem.towers, by_tower, strict=True):
-        if not with_slopes:  # These zeros would take half of the point's memory.
-            zeros = xp.broadcast_to(np.zeros((), vector.dtype), each.score.shape)
-            each = each._replace(score=zeros, information=zeros)
+        each = each if with_slopes else each.without_slopes(len(tower.index))
         place = np.eye(len(vector), dtype=vector.dtype)[tower.index]
         cost = cost + each.cost @ tower.records.weight
         gradient = gradient + each.score @ tower.records.weight @ place

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import optax
 
-from jaxsl._numerics.loops import is_traced
+from jaxsl._numerics.loops import is_traced, namespace
 from jaxsl.inference.calibration._forms import NO_FORMS, Forms
 from jaxsl.inference.calibration._options import Progress
 from jaxsl.inference.calibration._parameters import Search, unpack
@@ -114,6 +114,12 @@ class PerRecord(NamedTuple):
     leverage: Any
     score: Any  # The gradient of `cost` in the tower's entries.
     information: Any  # The record's share of the diagonal of the curvature.
+
+    def without_slopes(self, entries: int) -> "PerRecord":
+        """With zeros for the last two fields, which else take most of the memory."""
+        zero = np.zeros((), self.cost.dtype)
+        zeros = namespace(self).broadcast_to(zero, (entries, len(self.cost)))
+        return self._replace(score=zeros, information=zeros)
 
 
 class Point(NamedTuple):

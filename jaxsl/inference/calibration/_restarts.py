@@ -55,13 +55,13 @@ def _lowest(problem: Problem, tower: Tower, old: PerRecord, tried: PerRecord) ->
     chosen = places[costs[places].argmin(axis=0), np.arange(length)]
     solutions = (each._replace(score=None, information=None) for each in (old, tried))
     best = jax.tree.map(lambda *both: xp.concatenate(both, axis=-1)[..., chosen], *solutions)
-    return old._replace(**{name: x for name, x in best._asdict().items() if x is not None})
+    return best.without_slopes(len(old.score))
 
 
 def restart_batch(batch: Sequence[tuple[Problem, Point]]) -> list[Point]:
     """Each point with its records at the lowest minima that fresh starts find.
 
-    The records must be solved at the point's vector. The slopes are left as they were.
+    The records must be solved at the point's vector. The points that come back have no slopes.
     """
     found = evaluate_batch([_trial(*own) for own in batch], COLD_STEPS, with_slopes=False)
     points = []

@@ -36,7 +36,7 @@ def second_minimum(minimum: Minimum, constants: Mapping[str, Estimate]) -> Itera
     other = minimise(problem, restart_records(problem, other), tolerance, stage)
 
     here, there = (problem.model_at(x.vector).closure.constants for x in (own, other))
-    moved = [name for name in told if abs(there[name] - here[name]) > constants[name].stderr]
+    moved = [name for name in told if np.abs(there[name] - here[name]) > constants[name].stderr]
     if moved and other.cost < own.cost - _CLEAR_GAIN:
         listed = " and ".join(f"{name} {float(there[name]):.2g}" for name in moved)
         yield Finding(
