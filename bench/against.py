@@ -8,8 +8,17 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+
 ROOT = Path(__file__).resolve().parent.parent
 _FIT = "import jaxsl, bench.towers as t; jaxsl.fit(jaxsl.closure('dyer1974'), t.noisy_tower({}))"
+_AGAIN = f"""
+import time
+for _ in range(2):
+    start = time.perf_counter()
+    {_FIT.format("1440), bootstrap=(200")}
+print("seconds", time.perf_counter() - start)
+"""
 RUNS = {
     "demo": ("`jaxsl fit`", ["-m", "jaxsl", "fit"]),
     "compare": ("`jaxsl compare`", ["-m", "jaxsl", "compare"]),
@@ -18,35 +27,43 @@ RUNS = {
         "`fit`, 1,440 records, 200 resamples",
         ["-c", _FIT.format("1440), bootstrap=(200")],
     ),
+    "again": ("the same, called a second time", ["-c", _AGAIN]),
 }
 
 
 def measured(checkout, arguments):
-    """Seconds and peak GB of Python, run in a checkout."""
+    """Seconds and peak GB of Python, run in a checkout. A run may print its own seconds."""
     with tempfile.TemporaryDirectory() as cache:
         settings = os.environ | {"XDG_CACHE_HOME": cache, "PYTHONPATH": str(checkout)}
         settings.pop("JAX_COMPILATION_CACHE_DIR", None)
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
         start = time.perf_counter()
         with subprocess.Popen(
-            [sys.executable, *arguments], cwd=checkout, env=settings, **quiet
+            [sys.executable, *arguments], cwd=checkout, env=settings, **pipes
         ) as run:
+            output = run.stdout.read()
             _, status, usage = os.wait4(run.pid, 0)
         if status:
             raise RuntimeError(f"{arguments} failed in {checkout}")
-        return time.perf_counter() - start, usage.ru_maxrss / 2**20
+        seconds = time.perf_counter() - start
+        if output.startswith("seconds"):
+            seconds = float(output.split()[1])
+        return seconds, usage.ru_maxrss / 2**20
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path)
     parser.add_argument("runs", nargs="*", default=RUNS, help=f"of {', '.join(RUNS)}")
+    parser.add_argument("--pairs", type=int, default=3, help="the least time of so many counts")
     given = parser.parse_args()
     print(f"| | Seconds | The other's | Ratio | Peak GB | The other's |\n{'| --- ' * 6}|")
     for label, arguments in (RUNS[name] for name in given.runs):
-        (here, peak), (there, other) = (
-            measured(path, arguments) for path in (ROOT, given.checkout)
-        )
+        pairs = [
+            [measured(path, arguments) for path in (ROOT, given.checkout)]
+            for _ in range(given.pairs)
+        ]
+        (here, there), (peak, other) = np.min(pairs, axis=0)[:, 0], np.max(pairs, axis=0)[:, 1]
         times = f"{here:.1f} | {there:.1f} | {here / there:.2f}"
         print(f"| {label} | {times} | {peak:.2f} | {other:.2f} |", flush=True)
 

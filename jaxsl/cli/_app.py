@@ -1,5 +1,7 @@
 """The list of commands. Their modules import JAX and pandas only when a command runs."""
 
+import atexit
+import gc
 import importlib
 from collections.abc import Sequence
 
@@ -35,6 +37,9 @@ for _name in _COMMANDS:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input ends it with one line on standard error and exit status 1."""
+    if arguments is None:
+        # The process is ours. Its last collection of JAX's many objects would take half a second.
+        atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="jaxsl")
     except (InputError, OSError) as error:
