@@ -70,18 +70,20 @@ def _is_option(value: Any) -> bool:
 
 
 def _checked(name: str, hint: Any, value: Any) -> Any:
-    """An argument with NumPy's flags as Python's. Raises where numbers are due and none came."""
+    """An argument with NumPy's flags as Python's. Raises for the wrong kind of argument."""
     if isinstance(value, np.bool_ | np.ndarray) and value.dtype == bool and value.ndim == 0:
         return bool(value)
-    kinds = typing.get_args(hint)
+    kinds = typing.get_args(hint) or (hint,)
+    models = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, eqx.Module)]
     if np.ndarray not in kinds:
+        if isinstance(value, str) and models and not {str, bool} & set(kinds):
+            raise TypeError(f"{name} takes a {models[0].__name__}, not the text {value!r}")
         return value
     if isinstance(value, str):
         raise TypeError(f"{name} takes real numbers, not the text {value!r}")
     if value is None and type(None) not in kinds:
         raise TypeError(f"{name} takes real numbers, not None")
-    takes_models = any(isinstance(kind, type) and issubclass(kind, eqx.Module) for kind in kinds)
-    if isinstance(value, eqx.Module) and not takes_models:
+    if isinstance(value, eqx.Module) and not models:
         advice = getattr(value, "_where_taken", "")
         raise TypeError(f"{name} takes real numbers here, not a {type(value).__name__}{advice}")
     return value

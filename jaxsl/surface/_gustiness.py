@@ -39,10 +39,6 @@ class Gustiness(eqx.Module):
         return jnp.where(rising & (convective > self.minimum**2), convective, self.minimum**2)
 
 
-def require_gustiness(gustiness: object) -> None:
-    require_kind("gustiness", gustiness, Gustiness | None, "a jaxsl.Gustiness, such as Gustiness()")
-
-
 def checked_gustiness(check: Validator, gustiness: Gustiness | None) -> Gustiness | None:
-    require_gustiness(gustiness)
+    require_kind("gustiness", gustiness, Gustiness | None, "a jaxsl.Gustiness, such as Gustiness()")
     return check.model(gustiness)

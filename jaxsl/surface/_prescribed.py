@@ -13,7 +13,7 @@ from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure, checked_closure
 from jaxsl.physics.constants import GRAVITY
 from jaxsl.surface._dry import calm_status, dry_solution, split_calm
-from jaxsl.surface._gustiness import Gustiness, checked_gustiness, require_gustiness
+from jaxsl.surface._gustiness import Gustiness, checked_gustiness
 from jaxsl.surface._points import solve
 from jaxsl.surface._prescribed_root import FluxProblem, UstarProblem
 from jaxsl.surface._solution import Solution
@@ -130,7 +130,6 @@ def solve_prescribed_flux(
     >>> print(f"{s.ustar:.6f} {s.zeta:.6f}")
     0.385313 0.118266
     """
-    require_gustiness(gustiness)  # The solver would take anything else for an array.
     return _solved(closure, _FluxInputs(wind, theta, wtheta, z, z0m, d, gustiness))
 
 

@@ -107,8 +107,14 @@ def test_the_obukhov_length_of_numpy_scales_stays_in_float64():
     assert length.dtype == np.float64 and list(length) == [10, np.inf]
 
 
-@pytest.mark.parametrize(("given", "kind"), [(True, "bool"), ("on", "str")])
-def test_a_prescribed_flux_names_a_gustiness_of_the_wrong_kind(given, kind):
-    air = {"wind": 5, "theta": 290, "wtheta": 0.1, "z": 10, "z0m": 0.1}
-    with pytest.raises(TypeError, match=f"jaxsl.Gustiness.*not {kind}"):
-        jaxsl.solve_prescribed_flux("dyer1974", gustiness=given, **air)
+@pytest.mark.parametrize(("given", "kind"), [(True, "a number"), ("on", "the text 'on'")])
+def test_every_solver_names_a_gustiness_of_the_wrong_kind(given, kind):
+    sea = {"wind": 5, "temperature": 290, "relative_humidity": 0.8, "sea_temperature": 291}
+    calls = [
+        (jaxsl.solve_prescribed_flux, SITE | {"closure": DYER, "wind": 5, "wtheta": 0.1}),
+        (jaxsl.solve_fluxes, AIR | {"closure": DYER}),
+        *((scheme, sea) for scheme in (jaxsl.coare35, jaxsl.coare36, jaxsl.ecmwf, jaxsl.ncar)),
+    ]
+    for solver, arguments in calls:
+        with pytest.raises(TypeError, match=f"gustiness .*Gustiness.*not {kind}"):
+            solver(gustiness=given, **arguments)
