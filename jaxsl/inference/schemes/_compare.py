@@ -144,7 +144,8 @@ def compare_fluxes(
     """`compare` with a flux as its score. It needs float64 enabled."""
     for field in dataclasses.fields(options):
         value, harmless = getattr(options, field.name), (field.default, False, Nuisance())
-        if field.name not in _USED_OPTIONS and (np.ndim(value) or value not in harmless):
+        is_set = value is not field.default and (np.ndim(value) or value not in harmless)
+        if is_set and field.name not in _USED_OPTIONS:
             raise InputError(
                 f"{field.name} belongs to the score by cost; a score by flux error takes "
                 f"{', '.join(_USED_OPTIONS)}"
