@@ -26,7 +26,7 @@ from jaxsl.inference.diagnosis._sensors import spiked_records
 from jaxsl.inference.schemes._compare import compare_fluxes
 from jaxsl.inference.schemes._scheme import Model, as_model
 from jaxsl.inference.training._fit import only_site
-from jaxsl.inference.training._folds import cross_train, resumes_plain_model
+from jaxsl.inference.training._folds import cross_train, resuming_folds
 from jaxsl.inference.training._loss import check_features
 from jaxsl.inference.training._options import Training
 from jaxsl.observations._profiles import FLUXES, Profiles
@@ -163,8 +163,7 @@ def compare(
     for name in learned:
         features = only_site(sites).features
         check_features(named[name], 0 if features is None else features.shape[1])
-    if any(resumes_plain_model(training, name) for name in learned):
-        settings = dataclasses.replace(settings, nuisance=False)
+        settings = resuming_folds(settings, training, name)
     forms = forms_of([as_closure(BASELINE), *named.values()], sum(map(len, sites.values())))
     settings = dataclasses.replace(settings, forms=forms)
 

@@ -16,6 +16,7 @@ from inference.towers import ALL, Z0M, phi, tower
 
 import jaxsl
 from jaxsl import InputError, neural, plot
+from jaxsl.inference.calibration import _stages
 from jaxsl.neural import Training
 
 pytestmark = [pytest.mark.long, pytest.mark.usefixtures("compile_module_quickly")]
@@ -24,6 +25,7 @@ SMALL = tower(120)
 BRIEF = Training(steps=20, check_every=5)
 FIXED = {"screen": ALL, "errors": jaxsl.Errors(wind=(0.05, 0.01))}
 TESTS = Path(__file__).parent.parent
+SAMPLES = TESTS / "io" / "samples"
 ZETA = np.array([-1.0, -0.1, 0.1, 1.0, 5.0])
 
 
@@ -149,9 +151,26 @@ def test_a_killed_run_resumes_to_the_same_weights(train, brief, tmp_path, monkey
         train(tower(120, seed=1), checkpoint=tmp_path / "run.npz")
 
 
-def test_a_run_begun_by_the_first_release_ends_where_it_did_there(network, tmp_path):
-    path = shutil.copy(TESTS / "io" / "samples" / "training_run_format_1.npz", tmp_path)
-    training, messages = dataclasses.replace(BRIEF, checkpoint=path), []
+def test_a_run_of_format_2_resumes_although_the_first_fit_has_changed(train, tmp_path, monkeypatch):
+    path, messages = shutil.copy(SAMPLES / "training_run_format_2.npz", tmp_path), []
+    monkeypatch.setattr(_stages, "restart_records", lambda _, point: point)
+    resumed = train(progress=messages.append, checkpoint=path)
+    assert [text.split()[2] for text in messages if text.startswith("training")] == ["15", "20"]
+    with np.load(SAMPLES / "training_run_format_2.npz") as stored:
+        log = stored[f"arr_{len(stored) - 3}"]
+    np.testing.assert_array_equal(resumed.training.training_cost[:3], log[:, 1])
+
+
+@pytest.mark.parametrize("same_digits", [True, False])
+def test_a_run_begun_by_the_first_release_ends_where_it_did_there(network, tmp_path, same_digits):
+    # The release's digest held its fit to three decimals, which most real towers now miss.
+    with np.load(SAMPLES / "training_run_format_1.npz") as stored:
+        arrays = dict(stored) | ({} if same_digits else {"run": "another digest"})
+    np.savez(tmp_path / "run.npz", **arrays)
+    training, messages = dataclasses.replace(BRIEF, checkpoint=tmp_path / "run.npz"), []
+    for obs, seed in [(SMALL, 1), (tower(120, seed=1), 0)] * (not same_digits):
+        with pytest.raises(InputError, match="other data, options or starting weights"):
+            jaxsl.fit(network, obs, screen=ALL, training=training, seed=seed)
     result = jaxsl.fit(network, SMALL, screen=ALL, training=training, progress=messages.append)
     assert [text.split()[2] for text in messages if text.startswith("training")] == ["15", "20"]
     released = [0.45499938, 0.78746906, 1.56375952, 5.12643426, 14.4272203]

@@ -82,12 +82,14 @@ class Options:
     optimizer: optax.GradientTransformation | None = None
     mesh: jax.sharding.Mesh | None = None
     progress: Progress | None = None
-    forms: Forms = NO_FORMS  # `compare` sets this, and a user cannot.
+    # A user cannot set these. `Problem` describes them.
+    forms: Forms = NO_FORMS
+    further_starts: bool = True
 
     @classmethod
     def of(cls, verb: str, given: Mapping[str, Any], barred: Sequence[str] = ()) -> "Options":
         """The options among a verb's keyword arguments, or an error that names a stray one."""
-        barred = [*barred, "forms"]
+        barred = [*barred, "forms", "further_starts"]
         known = [field.name for field in dataclasses.fields(cls) if field.name not in barred]
         if unknown := given.keys() - set(known):
             raise InputError(f"{verb} takes no {min(unknown)}; its options are {', '.join(known)}")

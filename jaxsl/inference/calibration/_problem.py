@@ -52,6 +52,7 @@ class Problem(eqx.Module):
     mesh: jax.sharding.Mesh | None = eqx.field(static=True, default=None)
     progress: Progress | None = eqx.field(static=True, default=None)
     forms: Forms = eqx.field(static=True, default=NO_FORMS)  # They share one compiled program.
+    further_starts: bool = eqx.field(static=True, default=True)  # Costly records take them.
 
     @property
     def count(self) -> int:

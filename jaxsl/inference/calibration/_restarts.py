@@ -21,7 +21,8 @@ def _counts(problem: Problem, tower: Tower) -> list[int]:
     A trapped record has written off good sensors, so it is nearly always in the costliest quarter.
     """
     main = len(tower.guess[0]) / (4 if problem.is_large else 1)
-    return [math.ceil(main)] * len(MAIN_STARTS) + [math.ceil(main / 4)] * len(FURTHER_STARTS)
+    further = main / 4 * problem.further_starts
+    return [math.ceil(main)] * len(MAIN_STARTS) + [math.ceil(further)] * len(FURTHER_STARTS)
 
 
 def _costliest_first(tower: Tower, each: PerRecord) -> Any:

@@ -214,7 +214,7 @@ def set_up(closure: Closure, obs: Profiles, options: Options) -> tuple[Problem, 
     start, search = as_search(entries)
     problem = Problem((tower,), start, search, tail_weight(options.loss), tuple(entries))
     how = {"optimizer": options.optimizer, "mesh": options.mesh, "progress": options.progress}
-    return problem.replace(**how, forms=options.forms), site
+    return problem.replace(**how, forms=options.forms, further_starts=options.further_starts), site
 
 
 def pooled(problems: Mapping[str, Problem]) -> Problem:

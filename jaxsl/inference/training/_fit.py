@@ -19,7 +19,7 @@ from jaxsl.inference.calibration._stages import Minimum
 from jaxsl.inference.diagnosis._conclusion import findings_at_site, site_result, with_findings
 from jaxsl.inference.diagnosis._estimates import NO_INTERVAL, closure_estimates, fitted_closure
 from jaxsl.inference.diagnosis._sensors import misfits_of
-from jaxsl.inference.training._checkpoints import is_of_plain_model
+from jaxsl.inference.training._checkpoints import resuming
 from jaxsl.inference.training._days import split_days
 from jaxsl.inference.training._loop import Trainer, TrainingState
 from jaxsl.inference.training._loss import check_features
@@ -118,8 +118,8 @@ def fit_network(
     seed: int,
 ) -> FitResult:
     """Fit the site under the preset, train from there, and diagnose. It needs float64 enabled."""
-    if isinstance(training, Training) and is_of_plain_model(training.checkpoint):
-        options = dataclasses.replace(options, nuisance=False)
+    if isinstance(training, Training):
+        options = resuming(options, training.checkpoint)
     start, first_options = starting_point(closure, obs, options, training)
     if options.optimizer is not None:
         if training.optimizer is not None:

@@ -10,9 +10,10 @@ from jaxsl.closures.learned._closure import untrained
 from jaxsl.inference._comparison import Candidate
 from jaxsl.inference._folds import Baseline, like_baseline
 from jaxsl.inference.calibration._descent import LOOSE, minimise
+from jaxsl.inference.calibration._options import Options
 from jaxsl.inference.calibration._stages import Minimum
 from jaxsl.inference.diagnosis._estimates import fitted_closure
-from jaxsl.inference.training._checkpoints import digest, is_of_plain_model
+from jaxsl.inference.training._checkpoints import digest, resuming
 from jaxsl.inference.training._days import split_days
 from jaxsl.inference.training._fit import has_converged, starting_point
 from jaxsl.inference.training._loop import Trainer
@@ -28,9 +29,9 @@ def _for_fold(training: Training, name: str, number: int) -> Training:
     return dataclasses.replace(training, checkpoint=own)
 
 
-def resumes_plain_model(training: Training, name: str) -> bool:
-    """Whether this closure's checkpoints are there, and from a run without nuisance terms."""
-    return is_of_plain_model(_for_fold(training, name, 0).checkpoint)
+def resuming_folds(options: Options, training: Training, name: str) -> Options:
+    """The options under which this closure's checkpoints were begun, if it has any."""
+    return resuming(options, _for_fold(training, name, 0).checkpoint)
 
 
 def cross_train(

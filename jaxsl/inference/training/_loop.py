@@ -13,11 +13,11 @@ from jaxsl.closures._closure import Closure
 from jaxsl.closures.learned._closure import is_trained, learned_sides, weights_of, with_weights
 from jaxsl.inference.calibration._descent import LOOSE, minimise
 from jaxsl.inference.calibration._problem import Point, Problem
-from jaxsl.inference.records._model import anonymous
+from jaxsl.inference.records._model import USTAR, anonymous
 from jaxsl.inference.records._records import Records
 from jaxsl.inference.records._solver import Solved
 from jaxsl.inference.records._starts import FURTHER_STARTS, MAIN_STARTS, cheaper
-from jaxsl.inference.training._checkpoints import Checkpoint
+from jaxsl.inference.training._checkpoints import FIRST_FORMAT, Checkpoint, format_of
 from jaxsl.inference.training._days import Split, in_batches, minibatch
 from jaxsl.inference.training._options import Training
 from jaxsl.inference.training._step import Setup, Variables, prepare, solve, update
@@ -51,6 +51,18 @@ class TrainingState(NamedTuple):
         best = jax.tree.map(lambda new, old: np.where(better, new.T, old.T).T, mean, self.best)
         row = [np.full_like(cost, step), cost, watched]
         return self._replace(best=best, log=np.concatenate([self.log, [row]]))
+
+    def is_start_of(self, later: "TrainingState") -> bool:
+        """Whether a state began with these costs, and its records' ustar go with these.
+
+        Another route to the same fit changes the costs by up to 0.2 %, and other held-out days by
+        3 % or more. Other data leave the ustar unrelated.
+        """
+        if later.log.shape[1:] != self.log.shape[1:] or not len(later.log):
+            return False
+        ustar = np.nan_to_num([state.unknowns[0, USTAR] for state in (self, later)])
+        same_costs = np.allclose(later.log[0], self.log[0], rtol=0.01, atol=0, equal_nan=True)
+        return same_costs and bool(np.corrcoef(ustar)[0, 1] > 0.8)
 
     def has_settled(self, checks: int) -> bool:
         """Whether the last so many checks have brought no member a gain."""
@@ -167,16 +179,25 @@ class Trainer:
         sides = [(side.features, side.monotone) for side in learned_sides(closure)]
         settings = self.seed, self.width, training.check_every, training.pull, self.problem.tail
         data = records.observed, records.z_wind, records.z_theta, records.features, *self.split
-        fitted = self.setup.origin, *self.setup.search, np.log(records.precision.sum(axis=1))
-        rounded = [np.round(1.0 * array, 3) + 0.0 for array in (*fitted, *weights_of(closure))]
-        return [*data, *rounded, repr((settings, sides))]
+        if format_of(training.checkpoint) == FIRST_FORMAT:
+            fitted = self.setup.origin, *self.setup.search, np.log(records.precision.sum(axis=1))
+            rounded = [np.round(1.0 * array, 3) + 0.0 for array in (*fitted, *weights_of(closure))]
+            return [*data, *rounded, repr((settings, sides))]
+        tower, problem = self.tower, self.problem
+        places = records.z_q, records.z_flux, records.compass, records.site_index
+        sizes = tower.assumed_sizes, tower.estimates_errors
+        given = jax.tree.leaves((data, places, sizes, tower.model, problem.search))
+        # In float32, the last digits that differ between machines are gone.
+        rounded = [np.asarray(array, np.float32) + 0.0 for array in given]
+        weights = [np.round(array, 3) + 0.0 for array in weights_of(closure)]
+        return [*rounded, *weights, repr((settings, sides, problem.names))]
 
     def run(self) -> TrainingState:
         """Train to the last step, or until patience runs out."""
         training, state, file = self.training, self._first_state(), None
         if training.checkpoint is not None:
-            file = Checkpoint(training.checkpoint, self._identity(), self.problem.is_plain)
-            state = file.resume(state)
+            file = Checkpoint(training.checkpoint, self._identity())
+            state = file.resume(state, state.is_start_of)
         while state.step < training.steps:
             if training.patience is not None and state.has_settled(training.patience):
                 break
