@@ -7,7 +7,6 @@ one call may belong to different members of a batch, such as the resamples of a 
 
 import functools
 import itertools
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -141,10 +140,7 @@ def _from_host(
         by_chunk = [np.repeat(values, counts, axis=0) for values in own]
         return jax.tree.unflatten(structure, records), is_real, *by_chunk
 
-    answers: dict[int, list[np.ndarray]] = {}
-    lock = threading.Lock()
-
-    def call(runs: list[_Run]) -> tuple[list[Any], Any]:
+    def call(runs: list[_Run]) -> tuple[Any, Any]:
         chunks = gathered(runs)
         if in_turn:
             found = _first_chunks(kernel, shared, chunks, np.int32(runs[-1].chunks.stop))
@@ -152,29 +148,28 @@ def _from_host(
             placed = chunks if mesh is None else jax.tree.map(lambda x: _place(x, mesh), chunks)
             found = all_chunks(kernel, shared, placed)
         totals, each = jax.tree.map(_fetch, found)
-        rows, layout = jax.tree.flatten(each)
-        # Each chunk goes to its place at once, so that the answer is never in memory twice.
-        for member, own, first in runs:
-            with lock:
-                if member not in answers:
-                    length = lengths[member]
-                    answers[member] = [np.empty((*x.shape[1:-1], length), x.dtype) for x in rows]
-            for whole, leaf in zip(answers[member], rows, strict=True):
-                part = _joined(leaf[own])[..., : lengths[member] - first]
-                whole[..., first : first + part.shape[-1]] = part
-        sums = [jax.tree.map(lambda x, run=run: x[run.chunks].sum(axis=0), totals) for run in runs]
-        return sums, layout
+        return totals, each
 
     calls = _calls(lengths, width, size)
     # Hosts that share a mesh must start their programs in one order.
-    done = in_threads(call, calls) if mesh is None else list(map(call, calls))
-    totals: list[list[Any]] = [[] for _ in members]
-    for runs, (sums, _) in zip(calls, done, strict=True):
-        for run, own in zip(runs, sums, strict=True):
-            totals[run.member].append(own)
+    done = in_threads(call, calls) if mesh is None else map(call, calls)
+    sums: list[list[Any]] = [[] for _ in members]
+    answers: dict[int, list[np.ndarray]] = {}
+    # Each chunk goes to its place at once, so that the answer is never in memory twice. This
+    # thread allocates it, since the C library keeps a heap for each thread and shrinks none.
+    for runs, (totals, each) in zip(calls, done, strict=True):
+        rows, layout = jax.tree.flatten(each)
+        for member, own, first in runs:
+            length = lengths[member]
+            if member not in answers:
+                answers[member] = [np.empty((*x.shape[1:-1], length), x.dtype) for x in rows]
+            for whole, leaf in zip(answers[member], rows, strict=True):
+                part = _joined(leaf[own])[..., : length - first]
+                whole[..., first : first + part.shape[-1]] = part
+            sums[member].append(jax.tree.map(lambda x, own=own: x[own].sum(axis=0), totals))
     return [
-        (jax.tree.map(lambda *x: sum(x), *own), jax.tree.unflatten(done[0][1], answers[member]))
-        for member, own in enumerate(totals)
+        (jax.tree.map(lambda *x: sum(x), *own), jax.tree.unflatten(layout, answers[member]))
+        for member, own in enumerate(sums)
     ]
 
 
