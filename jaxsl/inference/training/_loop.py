@@ -53,10 +53,10 @@ class TrainingState(NamedTuple):
         return self._replace(best=best, log=np.concatenate([self.log, [row]]))
 
     def is_start_of(self, later: "TrainingState") -> bool:
-        """Whether a state began with these costs, and its records' ustar go with these.
+        """Whether `later` began with this state's costs, and has much the same ustar.
 
-        Another route to the same fit changes the costs by up to 0.2 %, and other held-out days by
-        3 % or more. Other data leave the ustar unrelated.
+        Another route to the same fit changes the costs by up to 0.2 %, and other held-out days
+        mostly by over 3 %. Other data leave the ustar unrelated.
         """
         if later.log.shape[1:] != self.log.shape[1:] or not len(later.log):
             return False
