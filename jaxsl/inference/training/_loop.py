@@ -55,14 +55,15 @@ class TrainingState(NamedTuple):
     def is_start_of(self, later: "TrainingState") -> bool:
         """Whether `later` began with this state's costs, and has much the same ustar.
 
-        Another route to the same fit changes the costs by up to 0.2 %, and other held-out days
-        mostly by over 3 %. Other data leave the ustar unrelated.
+        Another route to the same fit scales both costs by up to 2 %, through the error sizes. Other
+        held-out days change their ratio, and other data leave the ustar unrelated.
         """
         if later.log.shape[1:] != self.log.shape[1:] or not len(later.log):
             return False
         ustar = np.nan_to_num([state.unknowns[0, USTAR] for state in (self, later)])
-        same_costs = np.allclose(later.log[0], self.log[0], rtol=0.01, atol=0, equal_nan=True)
-        return same_costs and bool(np.corrcoef(ustar)[0, 1] > 0.8)
+        training, watched = later.log[0, 1:] / self.log[0, 1:]
+        same_costs = (abs(training - 1) < 0.05).all() and (abs(watched - training) < 0.02).all()
+        return bool(same_costs and np.corrcoef(ustar)[0, 1] > 0.8)
 
     def has_settled(self, checks: int) -> bool:
         """Whether the last so many checks have brought no member a gain."""
