@@ -11,10 +11,10 @@ import pandas as pd
 
 import jaxsl
 from jaxsl import neural
-from jaxsl.inference.calibration._options import Options
-from jaxsl.inference.schemes._compare import deal, hold_out
-from jaxsl.inference.schemes._records import screened_sample
-from jaxsl.inference.schemes._scheme import as_model
+from jaxsl.inference._options import Options
+from jaxsl.inference.assess._held_out_fluxes import deal, hold_out
+from jaxsl.inference.learn._bulk_records import screened_sample
+from jaxsl.inference.learn._scheme import as_model
 
 PRESETS = ("dyer1974", "beljaars_holtslag1991", "cheng_brutsaert2005", "grachev2007", "gryanik2020")
 FEATURES = {"theta": (255.0, 12.0), "wind": (5.0, 2.5), "sine": (0.0, 0.7), "cosine": (0.0, 0.7)}

@@ -2,10 +2,10 @@
 
 from jaxsl.closures.learned._closure import closure, correction, members
 from jaxsl.closures.learned._side import NeuralSide
-from jaxsl.inference.schemes._scheme import FluxNetwork, Scheme
-from jaxsl.inference.schemes._train import Trained, train
-from jaxsl.inference.training._loss import Loss
-from jaxsl.inference.training._options import History, Training
+from jaxsl.inference.learn._loss import Loss
+from jaxsl.inference.learn._options import History, Training
+from jaxsl.inference.learn._scheme import FluxNetwork, Scheme
+from jaxsl.inference.learn._train import Trained, train
 from jaxsl.surface.roughness._learned import Roughness
 
 __all__ = [

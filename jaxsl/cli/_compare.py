@@ -14,7 +14,7 @@ from jaxsl.cli._sites import Sources
 from jaxsl.cli._terminal import note, print_json, start_jax
 
 if TYPE_CHECKING:
-    from jaxsl.inference._comparison import Comparison, Rank
+    from jaxsl.inference.assess._ranking import Comparison, Rank
 
 _FILES = ("comparison.json", "ranking.csv", "ranking.png")
 

@@ -16,7 +16,7 @@ from jaxsl.cli._terminal import note, print_json, start_jax
 if TYPE_CHECKING:
     from jaxsl.closures._closure import Closure
     from jaxsl.inference._result import FitResult
-    from jaxsl.inference._skill import Skill
+    from jaxsl.inference.assess._skill import Skill
     from jaxsl.observations._profiles import Profiles
     from jaxsl.observations._screen import Screen
 
@@ -58,7 +58,7 @@ def _skill_table(skills: "dict[str, Skill]") -> str:
 
 def _findings(model: "Closure | FitResult", obs: "Profiles", poor_share: float) -> list[str]:
     """Those of the fit in use, and what these records show by themselves."""
-    from jaxsl.inference.diagnosis._blunders import blunders
+    from jaxsl.inference.assess.checks._blunders import blunders
 
     found = {f.kind: f"From the fit in use: {f.message}" for f in getattr(model, "findings", ())}
     found |= {each.kind: each.message for each in blunders(obs)}

@@ -150,7 +150,7 @@ def screen_from(
 
 def nuisance_from(nuisance: bool, without: list[str] | None) -> Any:
     """The nuisance terms that a command's arguments leave on."""
-    from jaxsl.inference.calibration._options import Nuisance
+    from jaxsl.inference._options import Nuisance
 
     off, known = [name.replace("-", "_") for name in names(without)], list(vars(Nuisance()))
     if unknown := set(off) - set(known):

@@ -15,16 +15,16 @@ from jaxsl._core.precision import double_precision, on_host
 from jaxsl._numerics.loops import is_traced, mapped_by_platform, namespace
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
+from jaxsl.inference._options import Options
 from jaxsl.inference._screening import by_site
-from jaxsl.inference.calibration._descent import has_converged
-from jaxsl.inference.calibration._implicit import implicit_vector
-from jaxsl.inference.calibration._objective import hessian
-from jaxsl.inference.calibration._options import Options
-from jaxsl.inference.calibration._parameters import decoded
-from jaxsl.inference.calibration._problem import Problem
-from jaxsl.inference.calibration._setup import pooled, set_up, with_displacement
-from jaxsl.inference.calibration._stages import Minimum, refined, rough_minimum
-from jaxsl.inference.records._model import roughness_length
+from jaxsl.inference.model._model import roughness_length
+from jaxsl.inference.model._vector import decoded
+from jaxsl.inference.solve._descent import has_converged
+from jaxsl.inference.solve._implicit import implicit_vector
+from jaxsl.inference.solve._objective import hessian
+from jaxsl.inference.solve._problem import Problem
+from jaxsl.inference.solve._setup import pooled, set_up, with_displacement
+from jaxsl.inference.solve._stages import Minimum, refined, rough_minimum
 from jaxsl.observations._profiles import Profiles
 from jaxsl.observations._screen import has_enough_levels, without_impossible
 

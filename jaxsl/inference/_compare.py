@@ -13,22 +13,22 @@ from jaxsl._numerics.threads import in_threads
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
 from jaxsl.closures.learned._closure import is_trained, learned_sides, preset_of
-from jaxsl.inference._comparison import Candidate, Comparison, ranked, verdicts
-from jaxsl.inference._folds import BASELINE, Baseline, baseline, cross_validate
+from jaxsl.inference._options import Options
 from jaxsl.inference._screening import by_site
-from jaxsl.inference.calibration._forms import forms_of
-from jaxsl.inference.calibration._options import Options
-from jaxsl.inference.calibration._stages import fitted_zeta
-from jaxsl.inference.diagnosis._blunders import blunders
-from jaxsl.inference.diagnosis._conclusion import total_screening
-from jaxsl.inference.diagnosis._critical import largest_richardson
-from jaxsl.inference.diagnosis._sensors import spiked_records
-from jaxsl.inference.schemes._compare import compare_fluxes
-from jaxsl.inference.schemes._scheme import Model, as_model
-from jaxsl.inference.training._fit import only_site
-from jaxsl.inference.training._folds import cross_train, resuming_folds
-from jaxsl.inference.training._loss import check_features
-from jaxsl.inference.training._options import Training
+from jaxsl.inference.assess._conclusion import total_screening
+from jaxsl.inference.assess._critical import largest_richardson
+from jaxsl.inference.assess._held_out_costs import BASELINE, Baseline, baseline, cross_validate
+from jaxsl.inference.assess._held_out_fluxes import compare_fluxes
+from jaxsl.inference.assess._ranking import Candidate, Comparison, ranked, verdicts
+from jaxsl.inference.assess._sensors import spiked_records
+from jaxsl.inference.assess.checks._blunders import blunders
+from jaxsl.inference.learn._fit import only_site
+from jaxsl.inference.learn._folds import cross_train, resuming_folds
+from jaxsl.inference.learn._loss import check_features
+from jaxsl.inference.learn._options import Training
+from jaxsl.inference.learn._scheme import Model, as_model
+from jaxsl.inference.solve._forms import forms_of
+from jaxsl.inference.solve._stages import fitted_zeta
 from jaxsl.observations._profiles import FLUXES, Profiles
 
 _Named = TypeVar("_Named", Closure, Model)

@@ -14,11 +14,11 @@ from jaxsl._core.errors import InputError
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
 from jaxsl.inference._result import FitResult
-from jaxsl.inference.calibration._objective import hessian
-from jaxsl.inference.calibration._parameters import encoded, prior_cost, resolve
-from jaxsl.inference.calibration._problem import Problem
-from jaxsl.inference.records._model import anonymous
-from jaxsl.inference.records._solver import reweighted_costs
+from jaxsl.inference.model._model import anonymous
+from jaxsl.inference.model._vector import encoded, prior_cost, resolve
+from jaxsl.inference.solve._objective import hessian
+from jaxsl.inference.solve._problem import Problem
+from jaxsl.inference.solve._unknowns import reweighted_costs
 
 _STEPS = 5  # Each leaves about a third of a record's distance from its minimum.
 

@@ -11,13 +11,13 @@ from jaxsl._core.errors import InputError
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
 from jaxsl.closures.learned._closure import learned_sides
+from jaxsl.inference._options import Nuisance, Options
 from jaxsl.inference._result import FitResult
 from jaxsl.inference._screening import by_site, fit_towers
-from jaxsl.inference.calibration._options import Nuisance, Options
-from jaxsl.inference.calibration._stages import pooled_minimum
-from jaxsl.inference.diagnosis._conclusion import Intervals, conclude, own_constants
-from jaxsl.inference.training._fit import fit_network, only_site
-from jaxsl.inference.training._options import Training
+from jaxsl.inference.assess._conclusion import Intervals, conclude, own_constants
+from jaxsl.inference.learn._fit import fit_network, only_site
+from jaxsl.inference.learn._options import Training
+from jaxsl.inference.solve._stages import pooled_minimum
 from jaxsl.observations._errors import Errors
 from jaxsl.observations._profiles import Profiles
 from jaxsl.observations._screen import Screen

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxsl.closures._closure import Closure
 from jaxsl.inference._retrieval import Retrieval
-from jaxsl.inference._site import Site
-from jaxsl.inference.training._options import History
+from jaxsl.inference.learn._options import History
+from jaxsl.inference.model._site import Site
 from jaxsl.observations._errors import Errors
 from jaxsl.observations._profiles import Profiles
 from jaxsl.observations._screen import Screen, Screening

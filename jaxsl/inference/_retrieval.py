@@ -12,8 +12,8 @@ from jaxtyping import Array
 from jaxsl._core.precision import double_precision, on_host
 from jaxsl._core.status import Status, by_status, has_answer
 from jaxsl._numerics.chunks import map_chunks
-from jaxsl.inference._skill import Skill, score
-from jaxsl.inference.records._model import (
+from jaxsl.inference.assess._skill import Skill, score
+from jaxsl.inference.model._model import (
     BUOYANCY,
     Model,
     information_share,
@@ -22,8 +22,8 @@ from jaxsl.inference.records._model import (
     scales,
     with_jacobian,
 )
-from jaxsl.inference.records._records import Records
-from jaxsl.inference.records._solver import at_floor
+from jaxsl.inference.model._records import Records
+from jaxsl.inference.solve._unknowns import at_floor
 from jaxsl.observations._errors import Errors, size_table
 from jaxsl.observations._profiles import FLUXES, Profiles
 from jaxsl.surface._solution import Solution

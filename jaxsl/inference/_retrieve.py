@@ -20,11 +20,11 @@ from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
 from jaxsl.inference._result import FitResult
 from jaxsl.inference._retrieval import Retrieval, summarise
-from jaxsl.inference._site import Site, by_sensor, checked_z0h, warn_of_unknown_sensors
-from jaxsl.inference.records._first_guess import guess_roughness, guess_unknowns
-from jaxsl.inference.records._model import Model
-from jaxsl.inference.records._records import Records, to_records
-from jaxsl.inference.records._solver import COLD, Solved, implicit_unknowns, solve_records, summary
+from jaxsl.inference.model._first_guess import guess_roughness, guess_unknowns
+from jaxsl.inference.model._model import Model
+from jaxsl.inference.model._records import Records, to_records
+from jaxsl.inference.model._site import Site, by_sensor, checked_z0h, warn_of_unknown_sensors
+from jaxsl.inference.solve._unknowns import COLD, Solved, implicit_unknowns, solve_records, summary
 from jaxsl.observations._errors import Errors, size_table, tail_weight
 from jaxsl.observations._profiles import MEANS, SURFACE, VARIABLES, Profiles
 from jaxsl.observations._screen import has_enough_levels, top_height

@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxsl._core.errors import InputError
 from jaxsl.closures._closure import Closure
+from jaxsl.inference._options import Options
 from jaxsl.inference._retrieve import Conditions, retrieve_under
-from jaxsl.inference._site import Site, checked_z0h, sector_edges, sector_index
-from jaxsl.inference.calibration._options import Options
-from jaxsl.inference.calibration._setup import given_roughness, set_up, with_displacement
-from jaxsl.inference.calibration._stages import Minimum, refined, rough_minimum
-from jaxsl.inference.diagnosis._sensors import dead_sensor
-from jaxsl.inference.records._first_guess import SCALAR_SHARE, guess_roughness
+from jaxsl.inference.assess._sensors import dead_sensor
+from jaxsl.inference.model._first_guess import SCALAR_SHARE, guess_roughness
+from jaxsl.inference.model._site import Site, checked_z0h, sector_edges, sector_index
+from jaxsl.inference.solve._setup import given_roughness, set_up, with_displacement
+from jaxsl.inference.solve._stages import Minimum, refined, rough_minimum
 from jaxsl.observations._errors import Errors, tail_weight
 from jaxsl.observations._profiles import Profiles
 from jaxsl.observations._screen import (

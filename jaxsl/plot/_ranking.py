@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxsl.inference._comparison import Comparison
+from jaxsl.inference.assess._ranking import Comparison
 from jaxsl.plot._common import FITTED, OTHER, PLAIN_NUMBERS, panels
 
 

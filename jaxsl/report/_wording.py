@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from jaxsl._core.text import TextTable
 from jaxsl.inference._result import Estimate, FitResult
-from jaxsl.inference._site import OFFSET
+from jaxsl.inference.model._site import OFFSET
 from jaxsl.observations._errors import KINDS, kind_of
 
 _UNITS = {

@@ -8,9 +8,9 @@ from scipy import optimize
 
 import jaxsl
 from bench.towers import HEIGHTS, TRUTH, noisy_tower
-from jaxsl.inference.calibration._optimisers import newton_step
-from jaxsl.inference.calibration._parameters import Search
-from jaxsl.inference.calibration._problem import Problem
+from jaxsl.inference.model._vector import Search
+from jaxsl.inference.solve._optimisers import newton_step
+from jaxsl.inference.solve._problem import Problem
 
 DYER = jaxsl.closure("dyer1974")
 ALL = jaxsl.Screen(min_wind=0, min_ustar=0)

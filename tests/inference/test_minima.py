@@ -6,9 +6,9 @@ import pytest
 from scipy import optimize
 
 import jaxsl
-from jaxsl.inference.calibration._descent import minimise, minimise_batch
-from jaxsl.inference.diagnosis import _bootstrap
-from jaxsl.inference.records._model import residuals
+from jaxsl.inference.assess import _bootstrap
+from jaxsl.inference.model._model import residuals
+from jaxsl.inference.solve._descent import minimise, minimise_batch
 
 OBS = jaxsl.datasets.prairie_grass()
 

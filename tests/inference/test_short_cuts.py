@@ -11,12 +11,12 @@ import jaxsl
 from bench.towers import bulk_records, clean_tower
 from jaxsl._core.arrays import cast_floats
 from jaxsl.closures._closure import follow
-from jaxsl.inference.calibration._forms import AnyForm, as_any_form, forms_of
-from jaxsl.inference.calibration._jacobian import misfit_jacobian
-from jaxsl.inference.calibration._options import Options
-from jaxsl.inference.calibration._parameters import unpack
-from jaxsl.inference.calibration._setup import set_up
-from jaxsl.inference.records._model import anonymous, residuals
+from jaxsl.inference._options import Options
+from jaxsl.inference.model._model import anonymous, residuals
+from jaxsl.inference.model._vector import unpack
+from jaxsl.inference.solve._forms import AnyForm, as_any_form, forms_of
+from jaxsl.inference.solve._jacobian import misfit_jacobian
+from jaxsl.inference.solve._setup import set_up
 
 pytestmark = [pytest.mark.long, pytest.mark.usefixtures("compile_module_quickly")]
 

@@ -16,7 +16,7 @@ from inference.towers import ALL, Z0M, phi, tower
 
 import jaxsl
 from jaxsl import InputError, neural, plot
-from jaxsl.inference.calibration import _stages
+from jaxsl.inference.solve import _stages
 from jaxsl.neural import Training
 
 pytestmark = [pytest.mark.long, pytest.mark.usefixtures("compile_module_quickly")]

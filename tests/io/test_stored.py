@@ -9,7 +9,7 @@ import pytest
 
 import jaxsl
 from jaxsl import InputError, neural
-from jaxsl.inference.training._checkpoints import Checkpoint
+from jaxsl.inference.learn._checkpoints import Checkpoint
 
 pytestmark = pytest.mark.usefixtures("compile_module_quickly")
 

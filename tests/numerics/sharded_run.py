@@ -11,7 +11,7 @@ import numpy as np
 import jaxsl
 from bench.towers import noisy_tower
 from jaxsl._numerics import chunks
-from jaxsl.inference.calibration._objective import evaluate_chunk
+from jaxsl.inference.solve._objective import evaluate_chunk
 
 
 def collectives(compiled):

@@ -20,8 +20,8 @@ from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
 from jaxsl.closures.learned._closure import learned_sides
 from jaxsl.inference._result import FitResult
-from jaxsl.inference.schemes._scheme import Scheme
-from jaxsl.inference.schemes._train import Trained
+from jaxsl.inference.learn._scheme import Scheme
+from jaxsl.inference.learn._train import Trained
 from jaxsl.io.export import _curves, _self_test
 from jaxsl.io.export._provenance import provenance
 from jaxsl.io.export._roughness import Perceptrons, perceptrons

@@ -15,12 +15,12 @@ from jaxsl._core.version import VERSION
 from jaxsl.closures import _presets
 from jaxsl.closures._closure import Closure
 from jaxsl.inference._result import Estimate, Finding, FitResult, Sensor, Variant, ZetaLimit
-from jaxsl.inference._site import Site, checked_z0h
-from jaxsl.inference.records._flaws import TERMS
-from jaxsl.inference.records._records import COMPASS_POINTS
-from jaxsl.inference.schemes._scheme import Scheme
-from jaxsl.inference.schemes._train import Trained
-from jaxsl.inference.training._options import History
+from jaxsl.inference.learn._options import History
+from jaxsl.inference.learn._scheme import Scheme
+from jaxsl.inference.learn._train import Trained
+from jaxsl.inference.model._flaws import TERMS
+from jaxsl.inference.model._records import COMPASS_POINTS
+from jaxsl.inference.model._site import Site, checked_z0h
 from jaxsl.io.storage._models import decode, decode_closure, encode, encode_closure
 from jaxsl.io.storage._schemes import decode_roughness, encode_roughness
 from jaxsl.observations._errors import Errors

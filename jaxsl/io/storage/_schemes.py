@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxsl._core.errors import InputError
-from jaxsl.inference.training._checkpoints import digest
+from jaxsl.inference.learn._checkpoints import digest
 from jaxsl.io.storage._weights import finite_arrays, network_from
 from jaxsl.surface.roughness._learned import Roughness
 

@@ -11,7 +11,7 @@ from jaxsl._core.errors import InputError
 from jaxsl.closures._side import Side
 from jaxsl.closures.learned._network import Skeleton, perceptron
 from jaxsl.closures.learned._side import NeuralSide
-from jaxsl.inference.training._checkpoints import digest
+from jaxsl.inference.learn._checkpoints import digest
 
 # It also stands for the knots, smoothing and bounds, which give the weights their meaning.
 FORMAT = 1

@@ -1,0 +1,1 @@
+"""What a minimum is worth: intervals, held-out scores and the verdict."""

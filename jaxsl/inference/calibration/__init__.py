@@ -1,1 +1,0 @@
-"""The constants that all records share, and their minimisation."""

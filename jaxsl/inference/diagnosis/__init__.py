@@ -1,1 +1,0 @@
-"""Intervals, and what a fit shows about the tower."""

@@ -1,0 +1,1 @@
+"""Training of networks, on profiles or on fluxes."""

@@ -1,0 +1,1 @@
+"""What the sensors should read, and the constants on which that depends."""

@@ -1,1 +1,0 @@
-"""Bulk schemes, trained and judged on the error of their fluxes."""

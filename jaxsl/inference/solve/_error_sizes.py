@@ -1,0 +1,179 @@
+"""Error sizes that match the residuals, and the residuals that a true model leaves on average."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy import special
+
+from jaxsl._numerics.chunks import map_chunks
+from jaxsl._numerics.loops import namespace, while_loop
+from jaxsl.inference.model._model import (
+    SMALLEST_USTAR,
+    USTAR,
+    information_share,
+    readings,
+    robust_weights,
+)
+from jaxsl.inference.model._records import Records
+from jaxsl.inference.solve._descent import minimise, rough_tolerance
+from jaxsl.inference.solve._problem import PerRecord, Point, Problem, Tower
+from jaxsl.observations._errors import KINDS, LEAST_SQUARES
+from jaxsl.observations._levels import median_over_levels
+
+SMALLEST_SCALE = 0.2  # Residuals may show sensors to be this much better than assumed, no more.
+_ENOUGH_RESIDUALS = 10
+_MOST_ROUNDS = 8
+
+
+def residuals_in_units(tower: Tower, each: PerRecord) -> Any:
+    """Observed less fitted, (sensors, records), in the sensors' units; 0 where missing."""
+    records, xp = tower.records, namespace(tower, each)
+    present = records.precision > 0
+    return each.misfits / xp.where(present, records.precision, 1.0) + present * records.bias
+
+
+def _freedom(records: Records, leverage: Any) -> Any:
+    """The share of each error's variance that the record's unknowns leave, or 0 if tiny."""
+    return (1 - leverage) * ((records.precision > 0) & (records.weight > 0) & (leverage < 0.98))
+
+
+def scale_equations(records: Records, misfits: Any, leverage: Any, tail: Any) -> tuple[Any, Any]:
+    """For each kind, Student's likelihood equation for the error size, and its slope in ln size.
+
+    The weighted squares must add up to the freedom that the records' unknowns leave.
+    """
+    xp, freedom = namespace(records, misfits), _freedom(records, leverage)
+    misfits = xp.where(freedom > 0, misfits, 0.0)
+    weights = robust_weights(misfits, tail)
+    by_kind = 1.0 * (np.arange(len(KINDS))[:, None] == records.kinds)
+    excess = by_kind @ (weights * misfits**2 - freedom).sum(axis=1)
+    return excess, by_kind @ (2 * (weights * misfits) ** 2 / (1 + tail)).sum(axis=1)
+
+
+def has_enough_residuals(tower: Tower, leverage: Any) -> Any:
+    """For each kind, whether its error size can be estimated."""
+    by_kind = np.arange(len(KINDS))[:, None] == tower.records.kinds
+    return tower.estimates_errors & (
+        by_kind @ _freedom(tower.records, leverage).sum(axis=1) >= _ENOUGH_RESIDUALS
+    )
+
+
+def _median_factors(tower: Tower, misfits: Any, leverage: Any, tail: Any) -> Any:
+    """The plain model's factors: by the median residual, or its mean square under least squares."""
+    xp, freedom = namespace(tower, misfits), _freedom(tower.records, leverage)
+    standard = xp.where(freedom > 0, xp.abs(misfits), np.nan) / xp.sqrt(
+        xp.where(freedom > 0, freedom, 1.0)
+    )
+    factors = []
+    for kind in range(len(KINDS)):
+        rows = tower.records.kinds == kind
+        squares = xp.where(freedom[rows] > 0, misfits[rows] ** 2, 0.0).sum()
+        median = median_over_levels(standard[rows].reshape(1, -1))[0]
+        factors.append((xp.sqrt(squares / (freedom[rows].sum() + 1e-30)), median))
+    rms, medians = xp.asarray(factors).T
+    return rms if tail <= LEAST_SQUARES else medians / float(special.stdtrit(1 / tail, 0.75))
+
+
+def _likelihood_factors(tower: Tower, misfits: Any, leverage: Any, tail: Any) -> Any:
+    """The factors that solve `scale_equations`. Unlike a median, they are smooth in the data."""
+    xp, kinds = namespace(tower, misfits), tower.records.kinds
+
+    def newton(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        count, factors = state
+        excess, slope = scale_equations(
+            tower.records, misfits / factors[kinds, None], leverage, tail
+        )
+        return count + 1, factors * xp.exp(xp.clip(excess / (slope + 1e-9), -0.7, 0.7))
+
+    start = np.int32(0), xp.ones_like(tower.sizes[:, 0])
+    return while_loop(lambda state: state[0] < 4, newton, start)[1]
+
+
+@jax.jit
+def _curvature_bias(shared: Any, chunk: Any, real: Array) -> tuple[None, Array]:
+    """Minus half the mean second difference of the readings, over the scatter of the unknowns.
+
+    Fitting a record's unknowns projects its noise onto a curved surface of possible readings, which
+    leaves this mean residual (Amemiya and Fuller 1988). Allowing for it equals, to second order,
+    integrating the unknowns out under Jeffreys' prior.
+    """
+    model, (records, unknowns, covariance) = shared, chunk
+    # Two steps of a Cholesky factorisation span ustar and b, in which the readings are curved.
+    first = covariance[0] / jnp.sqrt(covariance[0, 0])
+    second = covariance[1] - first[1] * first
+    steps = jnp.stack([first, second / jnp.sqrt(jnp.abs(second[1]) + 1e-30)])
+    # The expansion fails where ustar is hardly known, so the steps shrink there.
+    steps /= jnp.sqrt(1 + (first[USTAR] / (0.5 * unknowns[USTAR])) ** 2)
+    points = unknowns + jnp.concatenate([0 * steps[:1], steps, -steps])
+    points = points.at[:, USTAR].max(SMALLEST_USTAR)
+    values = jax.vmap(lambda point: readings(model, records, point))(points)
+    bias = -0.5 * (values[1:] - values[0]).sum(axis=0)
+    limit = 1 / jnp.where(records.precision > 0, records.precision, jnp.inf)
+    return None, jnp.clip(jnp.nan_to_num(bias), -limit, limit)
+
+
+def _selection_bias(tower: Tower, fitted: Any, sizes: Any) -> Any:
+    """How much too high a measured ustar is on average, given that it passed the screen."""
+    xp, is_ustar = namespace(tower, fitted), (tower.records.variables == "ustar")[:, None]
+    count = xp.maximum((is_ustar * (tower.records.precision > 0)).sum(axis=0), 1)
+    spread = 1.2 * sizes / xp.sqrt(count)  # Student's scale is 1/1.2 of a Gaussian's deviation.
+    x = xp.clip((tower.min_ustar - fitted) / spread, -8.0, 3.0)
+    # This is the Gaussian's inverse Mills ratio, with a logistic curve for its distribution.
+    mills = xp.exp(-0.5 * x**2) / np.sqrt(2 * np.pi) * (1 + xp.exp(1.5976 * x + 0.070566 * x**3))
+    return is_ustar * spread * mills
+
+
+def _revised(problem: Problem, point: Point, number: int) -> tuple[Tower, Any]:
+    """A tower with new error sizes and biases, and the largest change in the log of a size.
+
+    Shares of the magnitude refer to fitted values, since measured ones would favour low readings.
+    """
+    tower, each = problem.towers[number], point.records[number]
+    xp, records, is_plain = namespace(tower, each), tower.records, tower.model.flaws is None
+    present, residuals = records.precision > 0, residuals_in_units(tower, each)
+    fitted = records.observed - residuals
+    misfits = (residuals - records.bias) / records.error_sizes(tower.sizes, fitted)
+    rule = _median_factors if is_plain else _likelihood_factors
+    noise = rule(tower, misfits, each.leverage, problem.tail)
+    factors = xp.maximum(noise, SMALLEST_SCALE * tower.assumed_sizes[:, 0] / tower.sizes[:, 0])
+    factors = xp.where(has_enough_residuals(tower, each.leverage), factors, 1.0)
+    table = factors[:, None] * tower.sizes
+    sizes, bias = records.error_sizes(table, fitted), records.bias
+    if not is_plain:
+        # Both biases follow the noise that the residuals show, which may be below the sizes in use.
+        noise, freedom = (
+            xp.minimum(noise, 2.0)[records.kinds],
+            _freedom(tower.records, each.leverage).sum(1),
+        )
+        variance = noise**2 @ freedom / (freedom.sum() + 1e-9) / information_share(problem.tail)
+        solution = records, each.unknowns, variance * each.covariance
+        model = problem.model_at(point.vector, number)
+        bias = map_chunks(_curvature_bias, model, solution, problem.mesh)[1]
+        scatter = noise[:, None] * records.error_sizes(tower.sizes, fitted)
+        bias += _selection_bias(tower, fitted, scatter)
+    if tower.estimates_errors or not is_plain:
+        tower = tower.with_records(precision=present / sizes, bias=present * bias)
+    return dataclasses.replace(tower, sizes=table), xp.abs(xp.log(factors)).max()
+
+
+def estimate_errors(problem: Problem, point: Point) -> tuple[Problem, Point]:
+    """Alternate between fitting the constants and revising the error sizes, until these settle."""
+    if problem.is_plain and not any(tower.estimates_errors for tower in problem.towers):
+        return problem, point
+    xp, tolerance = namespace(problem, point), 0.03 if problem.is_plain else 0.01
+
+    def one_round(state: Any) -> Any:
+        count, _, problem, point = state
+        revised = [_revised(problem, point, number) for number in range(len(problem.towers))]
+        towers, changes = zip(*revised, strict=True)
+        problem = problem.replace(towers=towers)
+        point = minimise(problem, point, rough_tolerance(problem), "estimating error sizes")
+        return count + 1, xp.asarray(changes).max(), problem, point
+
+    start = np.int32(0), xp.asarray(np.inf, point.vector.dtype), problem, point
+    end = while_loop(lambda s: (s[0] < _MOST_ROUNDS) & (s[1] >= tolerance), one_round, start)
+    return end[2], end[3]
