@@ -29,6 +29,16 @@ def is_given(d: Any) -> bool:
     return not isinstance(d, _NotGiven)
 
 
+def is_flux(variable: str) -> bool:
+    """Whether a variable is a measured flux. An extra one says so by its name, as co2_flux does."""
+    return variable in FLUXES or variable.endswith("_flux")
+
+
+def needs_height(variable: str) -> bool:
+    """Whether a value is of no use unless its height is known, and above the displacement."""
+    return not (is_flux(variable) or variable in SURFACE)
+
+
 def _floats(name: str, values: Any) -> Any:
     if is_traced(values):
         return jax.numpy.asarray(values, float)
@@ -72,7 +82,10 @@ class Profiles:
         time: datetime64, one for each record. Records of one day share their errors.
         labels: a name for each record.
         groups: a label shared by records whose errors are correlated, in place of the day.
-        features: (records, features), for closures that take more than zeta.
+        features: (records, features), for closures and terms that take more than zeta.
+        extra: further measured quantities by name, each as (heights, values), laid out as fluxes
+            are. A fit uses those for which it is given an `Observable`. The name of a flux ends in
+            "_flux", and its height may be None.
         sensors: for each variable, the names of its columns.
         z0m: the site's roughness length in m, where it is known.
         d: the site's displacement height in m. If it is not given it is 0, and `fit` estimates it.
@@ -106,6 +119,7 @@ class Profiles:
     labels: Any = None
     groups: Any = None
     features: Any = None
+    extra: Mapping[str, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
     sensors: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
     z0m: float | None = None
     d: float = _NotGiven(0.0)
@@ -115,31 +129,51 @@ class Profiles:
     def __post_init__(self) -> None:
         wind = _floats("wind", self.wind)
         count = len(wind) if wind.ndim > 1 else 1
-        stored: dict[str, Any] = {"sensors": {}}
+        stored: dict[str, Any] = {"sensors": {}, "extra": {}}
         for name in VARIABLES:
-            z, values = self._columns(name, count)
+            given = getattr(self, f"z_{name}", None), getattr(self, name)
+            z, values = self._columns(name, *given, count)
             stored |= {f"z_{name}": z, name: values}
             stored["sensors"][name] = self._sensor_names(name, z)
+        for name in self._extra_names():
+            z, values = self._columns(name, *self.extra[name], count)
+            if values.shape[1]:
+                stored["extra"][name] = z, values
+                stored["sensors"][name] = self._sensor_names(name, z)
         for name in _PER_RECORD:
             stored[name] = self._per_record(name, count)
         for name, value in stored.items():
             object.__setattr__(self, name, value)
 
-    def _columns(self, name: str, count: int) -> tuple[np.ndarray, np.ndarray]:
-        values, z = getattr(self, name), getattr(self, f"z_{name}", None)
+    def _extra_names(self) -> list[str]:
+        """In the order in which JAX takes a dictionary apart."""
+        usage = 'as in extra={"sigma_w": (heights, values)}'
+        if not isinstance(self.extra, Mapping | None):
+            raise InputError(f"extra must give each quantity by name, {usage}")
+        for name, pair in (self.extra or {}).items():
+            if not (isinstance(name, str) and name.isidentifier()):
+                raise InputError(f"extra has the name {name!r}; use letters, digits and _ only")
+            if name in VARIABLES:
+                raise InputError(f"{name} is a field of Profiles; give it there, and not in extra")
+            if not (isinstance(pair, tuple | list) and len(pair) == 2):
+                raise InputError(f"extra {name} needs its heights and its values, {usage}")
+        return sorted(self.extra or ())
+
+    def _columns(self, name: str, z: Any, values: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
         if values is None or getattr(values, "shape", ())[1:] == (0,):
             return np.empty((count, 0)), np.empty((count, 0))
-        if z is None and name in MEANS:
+        if z is None and needs_height(name):
             raise InputError(f"{name} needs its heights: give z_{name} in m")
         values, z = _floats(name, values), _floats(f"z_{name}", np.nan if z is None else z)
         if values.ndim < 2:
-            values = values.reshape((1, -1) if name in MEANS else (-1, 1))
+            is_profile = name in MEANS or (count == 1 and name not in VARIABLES)
+            values = values.reshape((1, -1) if is_profile else (-1, 1))
         if values.ndim != 2 or len(values) != count:
             raise InputError(f"{name} has shape {values.shape}; expected ({count} records, levels)")
         if z.shape == (count,) and values.shape[1] == 1:
             z = z[:, None]
         fits = z.shape in (values.shape[1:], (1, values.shape[1]), values.shape)
-        if not (fits or (z.ndim == 0 and (name not in MEANS or values.shape[1] == 1))):
+        if not (fits or (z.ndim == 0 and (not needs_height(name) or values.shape[1] == 1))):
             raise InputError(
                 f"z_{name} has shape {z.shape} and {name} {values.shape}; give one height for "
                 f"each column of {name}, which is (records, levels)"
@@ -176,12 +210,13 @@ class Profiles:
         index = np.atleast_1d(np.arange(len(self))[records])
         names = [*VARIABLES, *(f"z_{name}" for name in VARIABLES), *_PER_RECORD]
         fields = {name: getattr(self, name) for name in names}
-        return self.replace(**{k: v[index] for k, v in fields.items() if v is not None})
+        fields = {k: v[index] for k, v in fields.items() if v is not None}
+        return self.replace(**fields, extra=jax.tree.map(lambda x: x[index], self.extra))
 
     def __repr__(self) -> str:
         parts = [f"{len(self)} record{'s' * (len(self) != 1)}"]
-        for name in VARIABLES:
-            heights = mean_over_levels(getattr(self, f"z_{name}").T)
+        for name in self.sensors:
+            heights = mean_over_levels(heights_of(self, name).T)
             if not is_traced(heights) and np.isfinite(heights).any():
                 parts.append(f"{name} at {', '.join(f'{z:.3g}' for z in heights)} m")
             elif heights.size:
@@ -208,9 +243,10 @@ class Profiles:
         """The mean profiles alone.
 
         Returns:
-            A copy with no ustar, wtheta, wtheta_v or wq.
+            A copy with no ustar, wtheta, wtheta_v or wq, and no extra flux.
         """
-        return self.replace(**dict.fromkeys(FLUXES))
+        extra = {name: pair for name, pair in self.extra.items() if not is_flux(name)}
+        return self.replace(**dict.fromkeys(FLUXES), extra=extra)
 
     def flux_factors(self) -> tuple[np.ndarray, np.ndarray]:
         """For each record, the factors that turn wtheta and wq into W/m2: rho c_p and rho L_v.
@@ -251,8 +287,28 @@ class Profiles:
         return self.replace(**fields)
 
 
+def values_of(obs: Profiles, variable: str) -> Any:
+    """The (records, sensors) of any variable, extra or not. `obs.sensors` names them all."""
+    return obs.extra[variable][1] if variable in obs.extra else getattr(obs, variable)
+
+
+def heights_of(obs: Profiles, variable: str) -> Any:
+    """The heights of `values_of`."""
+    return obs.extra[variable][0] if variable in obs.extra else getattr(obs, f"z_{variable}")
+
+
+def with_values(
+    obs: Profiles, values: Mapping[str, Any], heights: Mapping[str, Any] = {}, **fields: Any
+) -> Profiles:
+    """A copy with other values or heights of any variables."""
+    extra = {k: (heights.get(k, z), values.get(k, own)) for k, (z, own) in obs.extra.items()}
+    fields |= {name: own for name, own in values.items() if name in VARIABLES}
+    fields |= {f"z_{name}": z for name, z in heights.items() if name in VARIABLES}
+    return obs.replace(**fields, extra=extra)
+
+
 _NUMBERS = (*VARIABLES, *(f"z_{name}" for name in VARIABLES), "wind_direction", "pressure")
-_LEAVES = (*_NUMBERS, "features", "z0m", "d")
+_LEAVES = (*_NUMBERS, "features", "extra", "z0m", "d")
 
 
 @dataclasses.dataclass(frozen=True)
