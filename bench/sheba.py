@@ -12,7 +12,8 @@ import pandas as pd
 import jaxsl
 from jaxsl import neural
 from jaxsl.inference._options import Options
-from jaxsl.inference.assess._held_out_fluxes import deal, hold_out
+from jaxsl.inference.assess._folds import deal
+from jaxsl.inference.assess._held_out_fluxes import hold_out
 from jaxsl.inference.learn._bulk_records import screened_sample
 from jaxsl.inference.learn._scheme import as_model
 

@@ -4,6 +4,7 @@ from . import ekman as ekman
 from . import grid as grid
 from . import moist as moist
 from . import neural as neural
+from . import observables as observables
 from . import papers as papers
 from . import physics as physics
 from . import plot as plot
@@ -12,6 +13,7 @@ from . import sides as sides
 from . import turbulence as turbulence
 from . import warm_layer as warm_layer
 from ._core.errors import InputError as InputError
+from ._core.parameters import param as param
 from ._core.status import Status as Status
 from .closures._closure import Closure as Closure
 from .closures._presets import closure as closure
@@ -24,12 +26,15 @@ from .inference._compare import compare as compare
 from .inference._density import log_density as log_density
 from .inference._fit import fit as fit
 from .inference._options import Nuisance as Nuisance
-from .inference._result import Estimate as Estimate
-from .inference._result import Finding as Finding
 from .inference._result import FitResult as FitResult
 from .inference._retrieval import Retrieval as Retrieval
 from .inference._retrieve import retrieve as retrieve
 from .inference.assess._ranking import Comparison as Comparison
+from .inference.model._estimate import Estimate as Estimate
+from .inference.model._estimate import Finding as Finding
+from .inference.model._parts import Observable as Observable
+from .inference.model._parts import Term as Term
+from .inference.model._record import Record as Record
 from .inference.model._site import Site as Site
 from .io.export._export import export as export
 from .io.sonic._read import read_sonic as read_sonic

@@ -1,8 +1,9 @@
-"""Values as strict JSON holds them."""
+"""Values as strict JSON holds them, and their checksum."""
 
 import dataclasses
+import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,3 +22,14 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def digest(parts: Sequence[Any]) -> str:
+    """SHA-256 of texts, and of arrays' shapes and values, the same on every machine."""
+    summary = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, str):
+            summary.update(part.encode())
+        else:
+            summary.update(str(np.shape(part)).encode() + np.asarray(part, "<f8").tobytes())
+    return summary.hexdigest()

@@ -4,7 +4,6 @@ An algorithm written with these is one piece of code with two uses. On the host 
 but its kernels, and can report progress. Under `jit` it is one program with no host callback.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -33,14 +32,15 @@ def without_gradient(tree: _Tree) -> _Tree:
 def select(condition: Any, if_true: _Tree, if_false: _Tree) -> _Tree:
     """One of two like trees, by a scalar condition."""
     if is_traced(condition):
-        return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+        # A choice between branches compiles no kernel, where `jnp.where` takes one for each leaf.
+        return jax.lax.cond(condition, lambda: if_true, lambda: if_false)
     return if_true if condition else if_false
 
 
 def changed_if(condition: Any, change: Callable[[_Tree], _Tree], state: _Tree) -> _Tree:
-    """`change(state)` if a scalar condition holds. The host skips the work if it does not."""
+    """`change(state)` if a scalar condition holds. The work is skipped if it does not."""
     if is_traced(condition):
-        return select(condition, change(state), state)
+        return jax.lax.cond(condition, change, lambda same: same, state)
     return change(state) if condition else state
 
 

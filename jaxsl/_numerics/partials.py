@@ -7,7 +7,7 @@ them, so it suits programs that take longer to compile than to run.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+_Tree = TypeVar("_Tree")
 _Function = Callable[..., Array]
 
 
@@ -56,3 +57,13 @@ def _switch_jvp(branches: Sequence[_Function], primals: Any, tangents: Any) -> t
     both = jax.lax.switch(index, functions, *copies)
     terms = (both[k].imag * directions[i] for k, i in enumerate(moving))
     return both[0].real, functools.reduce(jnp.add, terms)
+
+
+def with_jacobian(function: Callable[[Array], _Tree], point: Array) -> tuple[_Tree, _Tree]:
+    """A function's value, and its derivatives along the first axis of `point`, stacked first."""
+    basis = np.eye(len(point), dtype=point.dtype).reshape(-1, len(point), *[1] * (point.ndim - 1))
+
+    def along(direction: Any) -> tuple[_Tree, _Tree]:
+        return jax.jvp(function, (point,), (jnp.broadcast_to(direction, point.shape),))
+
+    return jax.vmap(along, out_axes=(None, 0))(basis)

@@ -19,6 +19,8 @@ from jaxsl.closures._inverse import zeta_of_richardson
 from jaxsl.closures._side import Side
 from jaxsl.physics.constants import KAPPA
 
+Path = tuple[Any, ...]
+
 
 def _as_leaf(leaf: Any) -> Any:
     """A number as a Python float, which suits any precision; a function wrapped for `jit`."""
@@ -27,25 +29,35 @@ def _as_leaf(leaf: Any) -> Any:
     return jax.tree_util.Partial(leaf) if callable(leaf) else leaf
 
 
-def scalar_paths(
-    side: eqx.Module, path: tuple[str, ...], batch: tuple[int, ...] = ()
-) -> dict[str, tuple[str, ...]]:
-    """The attribute path of each field that is a scalar, or a `batch` of them, at any depth."""
-    paths: dict[str, tuple[str, ...]] = {}
+def scalar_paths(side: eqx.Module, path: Path, batch: tuple[int, ...] = ()) -> dict[str, Path]:
+    """The path of each field that is a scalar, or a `batch` of them, in sides at any depth.
+
+    Where inner sides share a name, the last keeps it, and the others add where they stand.
+    """
+    found: list[tuple[str, Path]] = []
     for field in dataclasses.fields(side):
-        value = getattr(side, field.name)
+        value, here = getattr(side, field.name), (*path, field.name)
         is_scalar = isinstance(value, float) or (eqx.is_array(value) and value.shape in ((), batch))
         if isinstance(value, Side):
-            paths |= scalar_paths(value, (*path, field.name), batch)
+            found += scalar_paths(value, here, batch).items()
+        elif isinstance(value, tuple | list):
+            for i, item in enumerate(value):
+                found += (
+                    scalar_paths(item, (*here, i), batch).items() if isinstance(item, Side) else ()
+                )
         elif is_scalar and not field.metadata.get("static"):
-            paths[field.metadata.get("name", field.name)] = (*path, field.name)
+            found.append((field.metadata.get("name", field.name), here))
+    last, paths = dict(found), {}
+    for name, own in found:
+        place = "_".join(map(str, own[len(path) : -1])) or "outer"
+        paths[name if own == last[name] else f"{name}_{place}"] = own
     return paths
 
 
-def follow(node: Any, path: tuple[str, ...]) -> Any:
-    """The attribute at the end of a path."""
-    for name in path:
-        node = getattr(node, name)
+def follow(node: Any, path: Path) -> Any:
+    """What stands at the end of a path of attributes and indices."""
+    for step in path:
+        node = node[step] if isinstance(step, int) else getattr(node, step)
     return node
 
 
@@ -102,7 +114,7 @@ class Closure(eqx.Module):
         self.name = name
         self.zeta_range = float(zeta_range[0]), float(zeta_range[1])
 
-    def _paths(self) -> dict[str, tuple[str, ...]]:
+    def _paths(self) -> dict[str, Path]:
         batch = getattr(self.kappa, "shape", ())  # It is not () in a closure that `vmap` returned.
         unstable = scalar_paths(self.unstable, ("unstable",), batch)
         stable = {} if self.stable is None else scalar_paths(self.stable, ("stable",), batch)

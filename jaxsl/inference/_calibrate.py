@@ -17,14 +17,13 @@ from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
 from jaxsl.inference._options import Options
 from jaxsl.inference._screening import by_site
-from jaxsl.inference.model._model import roughness_length
-from jaxsl.inference.model._vector import decoded
+from jaxsl.inference.model._record import roughness_length
 from jaxsl.inference.solve._descent import has_converged
 from jaxsl.inference.solve._implicit import implicit_vector
 from jaxsl.inference.solve._objective import hessian
 from jaxsl.inference.solve._problem import Problem
-from jaxsl.inference.solve._setup import pooled, set_up, with_displacement
-from jaxsl.inference.solve._stages import Minimum, refined, rough_minimum
+from jaxsl.inference.solve._setup import set_up, with_displacement
+from jaxsl.inference.solve._stages import minimum_of
 from jaxsl.observations._profiles import Profiles
 from jaxsl.observations._screen import has_enough_levels, without_impossible
 
@@ -40,7 +39,7 @@ class Calibration(eqx.Module):
         converged: whether the minimum was reached. The values are NaN if most of some variable's
             values were impossible, or no record had enough levels.
         n_impossible: how many values were left out as physically impossible or not above d.
-        parameters: every constant by name, the nuisance terms' too, whether it was free or held.
+        parameters: every constant by name, as in a fit's `parameters` and `nuisance`, free or held.
         determined: by name, False where the data cannot tell a free constant, which stays put.
         covariance: of `parameters`, in the order of `names`. It takes errors as independent, so it
             is too small on most towers; `fit` clusters them by day. It has no derivative.
@@ -58,34 +57,48 @@ class Calibration(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
 
 
+def _checked_weights(weights: Any, sites: Mapping[str, Profiles]) -> dict[str, Any]:
+    by_name = weights if isinstance(weights, Mapping) else dict.fromkeys(sites, weights)
+    if unknown := by_name.keys() - sites.keys():
+        raise InputError(
+            f"weights names {min(unknown)}; the sites are {', '.join(sites) or 'unnamed'}"
+        )
+    found = {}
+    for name, obs in sites.items():
+        given = np.ones(len(obs)) if by_name.get(name) is None else by_name[name]
+        found[name] = own = 1.0 * namespace(given).asarray(given)
+        if own.shape != (len(obs),):
+            raise InputError(
+                f"weights has shape {own.shape}; give one for each of {len(obs)} records"
+            )
+        if not (is_traced(own) or ((own >= 0) & np.isfinite(own)).all()):
+            raise InputError("some weights are negative or not finite; give counts of 0 or more")
+    return found
+
+
 def _problem(
     closure: Closure, sites: dict[str, Profiles], weights: Any, options: Options
 ) -> tuple[Problem, Any, Any]:
     """The problem, how many values were impossible, and whether the rest can be fitted."""
-    problems, n_impossible, usable = {}, 0, True
+    own, weights = options.by_site(sites, closure), _checked_weights(weights, sites)
+    kept, n_impossible, usable = {}, 0, True
     for name, obs in sites.items():
-        own = options.at_site(name, list(sites)) if name else options
-        obs, count, mostly = without_impossible(with_displacement(obs, own))
-        n_impossible, usable = n_impossible + count, usable & ~mostly & has_enough_levels(obs).any()
+        obs = obs.replace(extra={k: v for k, v in obs.extra.items() if k in own[name].observables})
+        kept[name], count, mostly = without_impossible(
+            with_displacement(obs, own[name]), own[name].ranges
+        )
+        usable &= ~mostly & (weights[name] >= 0).all()
+        weights[name] = weights[name] * has_enough_levels(kept[name])
+        n_impossible, usable = n_impossible + count, usable & (weights[name] > 0).any()
         if not (is_traced(usable) or usable):
             raise InputError(
                 "most values or heights of some variable are impossible, or no record has enough "
-                "levels; check the units, or call fit, which says what it leaves out"
+                "levels and a weight; check the units, or call fit, which says what it leaves out"
             )
-        problem, xp = set_up(closure, obs, own)[0], namespace(obs, weights)
-        weight = weights.get(name) if isinstance(weights, Mapping) else weights
-        weight = np.ones(len(obs)) if weight is None else xp.asarray(weight)
-        if weight.shape != (len(obs),):
-            raise InputError(
-                f"weights has shape {weight.shape}; give one for each of {len(obs)} records"
-            )
-        tower = problem.towers[0].with_records(weight=1.0 * weight * has_enough_levels(obs))
-        problems[name] = problem.replace(towers=(tower,))
-    return problems[""] if "" in problems else pooled(problems), n_impossible, usable
-
-
-def _minimum(problem: Problem) -> Minimum:
-    return refined(rough_minimum(problem))
+    problem = set_up(closure, kept, own)[0]
+    pairs = zip(problem.towers, weights.values(), strict=True)
+    towers = tuple(x.with_records(weight=x.records.weight * weight) for x, weight in pairs)
+    return problem.replace(towers=towers), n_impossible, usable
 
 
 def _calibrated(
@@ -95,23 +108,24 @@ def _calibrated(
     problem, n_impossible, usable = _problem(closure, sites, weights, options)
     xp = namespace(problem)
     if is_traced(problem):
-        found = mapped_by_platform(_minimum)(jax.lax.stop_gradient(problem))
+        found = mapped_by_platform(minimum_of)(jax.lax.stop_gradient(problem))
         vector = implicit_vector(problem, found)
     else:
-        found = _minimum(problem)
+        found = minimum_of(problem)
         vector = found.point.vector
     usable &= xp.isfinite(found.point.cost)
     vector, search = xp.where(usable, vector, np.nan), found.problem.search
 
-    values, free = decoded(vector, search.is_log), search.free
+    values, free = search.coding.decoded(vector), search.free
     matrix = xp.where(xp.outer(free, free), hessian(found.problem, found.point), 0.0) + xp.diag(
         1e-4 + ~free
     )
-    scale = free * xp.where(search.is_log, decoded(found.point.vector, search.is_log), 1.0)
-    named = np.array([i for i, name in enumerate(problem.names) if ":" not in name])
+    scale = free * search.coding.slope(found.point.vector)
+    named = {key.name: i for i, key in enumerate(problem.keys) if key.is_named}
+    rows = np.array(list(named.values()))
     models = [problem.model_at(vector, number) for number in range(len(sites))]
     lengths = [
-        jnp.exp(jnp.log(roughness_length(model, tower.records, each.unknowns[0])).mean())
+        jnp.exp(jnp.log(roughness_length(model, tower.records, each.unknowns)).mean())
         for model, tower, each in zip(models, problem.towers, found.point.records, strict=True)
     ]
 
@@ -124,10 +138,10 @@ def _calibrated(
         d=for_sites([model.d for model in models]),
         converged=usable & has_converged(problem, found.point),
         n_impossible=xp.asarray(n_impossible),
-        parameters={problem.names[i]: values[i] for i in named},
-        determined={problem.names[i]: found.held[i] == 0 for i in named},
-        covariance=(xp.outer(scale, scale) * xp.linalg.inv(matrix))[np.ix_(named, named)],
-        names=tuple(problem.names[i] for i in named),
+        parameters={name: values[i] for name, i in named.items()},
+        determined={name: found.held[i] == 0 for name, i in named.items()},
+        covariance=(xp.outer(scale, scale) * xp.linalg.inv(matrix))[np.ix_(rows, rows)],
+        names=tuple(named),
     )
 
 
@@ -154,7 +168,8 @@ def calibrate(
         weights: how many times each record counts, (records,) >= 0, as in a resample; by name for
             several sites.
         options: those of `fit` that describe the model: free, also_free, z0m, z0h, d, sectors,
-            sublayer, offsets, gains, nuisance, loss, errors, bounds, priors and optimizer.
+            sublayer, offsets, gains, nuisance, loss, errors, bounds, priors, terms, observables and
+            optimizer.
 
     Returns:
         The fitted closure, z0m and d in m, whether it converged, and the covariance.

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxsl._core.errors import InputError
-from jaxsl._core.text import counted
 from jaxsl._numerics.threads import in_threads
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
@@ -19,11 +18,11 @@ from jaxsl.inference.assess._conclusion import total_screening
 from jaxsl.inference.assess._critical import largest_richardson
 from jaxsl.inference.assess._held_out_costs import BASELINE, Baseline, baseline, cross_validate
 from jaxsl.inference.assess._held_out_fluxes import compare_fluxes
+from jaxsl.inference.assess._held_out_networks import cross_train, resuming_folds
 from jaxsl.inference.assess._ranking import Candidate, Comparison, ranked, verdicts
 from jaxsl.inference.assess._sensors import spiked_records
 from jaxsl.inference.assess.checks._blunders import blunders
 from jaxsl.inference.learn._fit import only_site
-from jaxsl.inference.learn._folds import cross_train, resuming_folds
 from jaxsl.inference.learn._loss import check_features
 from jaxsl.inference.learn._options import Training
 from jaxsl.inference.learn._scheme import Model, as_model
@@ -65,7 +64,7 @@ def _comparison(
         list(enumerate(base.sites.items())),
         [k for k, v in named.items() if learned_sides(v)],
     )
-    warnings = list(base.warnings)
+    warnings = list(filter(None, [base.folds.days.warning]))
     for _, (name, own) in towers:
         warnings += [
             f"{name}: " * bool(name) + found.message for found in blunders(own.with_dead_sensors)
@@ -87,12 +86,11 @@ def _comparison(
     ]
     # A network takes no side: its slope is free, and its limit of Ri is an extrapolation.
     forms = [c for c in candidates if c.name not in learned]
-    days = f"{counted(base.clusters.total, base.clusters.unit)} in {base.fold.max() + 1} folds"
     return Comparison(
-        ranked(candidates, base.clusters),
-        *verdicts(forms, stable, base.clusters, float(np.fmax.reduce(largest))),
-        n_profiles=len(base.fold),
-        held_out=f"{len(towers)} whole sites" if base.holds_out_sites else days,
+        ranked(candidates, base.folds.days),
+        *verdicts(forms, stable, base.folds.days, float(np.fmax.reduce(largest))),
+        n_profiles=len(base.folds.number),
+        held_out=base.folds.description,
         screening=total_screening({name: own.screening for name, own in base.sites.items()}),
         warnings=tuple(warnings),
     )
@@ -136,8 +134,8 @@ def compare(
         training: how to train learned closures; by default `jaxsl.neural.Training()`.
         seed: of a learned closure's validation days and minibatches.
         options: those of `fit` that describe the site and the data: z0m, d, also_free, sectors,
-            sublayer, offsets, gains, nuisance, loss, errors, screen, mesh and progress. A score by
-            flux takes z0m, d, also_free, screen and progress.
+            sublayer, offsets, gains, nuisance, loss, errors, terms, observables, screen, mesh and
+            progress. A score by flux takes z0m, d, also_free, screen and progress.
 
     Returns:
         The ranking by held-out cost, best first, and whether the data favour a constant beta and a

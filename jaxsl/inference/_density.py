@@ -15,7 +15,7 @@ from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
 from jaxsl.inference._result import FitResult
 from jaxsl.inference.model._model import anonymous
-from jaxsl.inference.model._vector import encoded, prior_cost, resolve
+from jaxsl.inference.model._vector import resolve
 from jaxsl.inference.solve._objective import hessian
 from jaxsl.inference.solve._problem import Problem
 from jaxsl.inference.solve._unknowns import reweighted_costs

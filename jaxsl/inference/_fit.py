@@ -13,11 +13,12 @@ from jaxsl.closures._presets import as_closure
 from jaxsl.closures.learned._closure import learned_sides
 from jaxsl.inference._options import Nuisance, Options
 from jaxsl.inference._result import FitResult
-from jaxsl.inference._screening import by_site, fit_towers
+from jaxsl.inference._screening import by_site, screen_towers
 from jaxsl.inference.assess._conclusion import Intervals, conclude, own_constants
+from jaxsl.inference.assess.checks._own import Check, named_checks, with_checks
 from jaxsl.inference.learn._fit import fit_network, only_site
 from jaxsl.inference.learn._options import Training
-from jaxsl.inference.solve._stages import pooled_minimum
+from jaxsl.inference.solve._stages import Stage
 from jaxsl.observations._errors import Errors
 from jaxsl.observations._profiles import Profiles
 from jaxsl.observations._screen import Screen
@@ -47,7 +48,10 @@ def fit(
     loss: str | float = "student_t",
     errors: Errors | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
-    priors: Mapping[str, tuple[float, float]] | None = None,
+    priors: Mapping[str, tuple[Any, ...]] | None = None,
+    terms: Mapping[str, Any] | None = None,
+    observables: Mapping[str, Any] | Sequence[str] | None = None,
+    checks: Sequence[Check] = (),
     screen: Screen | None = None,
     cluster: str | int = "auto",
     bootstrap: int = 0,
@@ -94,11 +98,16 @@ def fit(
         loss: "student_t" (four degrees of freedom), "least_squares", or degrees of freedom.
         errors: the error sizes; by default they are estimated from the residuals.
         bounds: (low, high) by name.
-        priors: (value, standard deviation) by name; log-normal for a positive constant.
+        priors: (value, standard deviation) by name; log-normal for a positive constant, and for
+            "ri_cr". (function, value, standard deviation) is one on any function of the closure.
+        terms: further flaws by name, each a `Term`. Their constants are named as "shadow.depth".
+        observables: by name, an `Observable` for each quantity in `obs.extra` to fit; or a list of
+            the built-in "sigma_w", "sigma_theta", "co2" and "co2_flux".
+        checks: functions of the result, each of which returns a list of `Finding`.
         screen: which sensors and records to admit.
-        cluster: what shares its errors: "day", "record" or a number of days. "auto" takes days
-            if there are five or more, and longer blocks if errors last. "none" gives textbook
-            errors.
+        cluster: what shares its errors: "day" (from midday to midday), "record" or a number of
+            days. "auto" takes days if there are five or more, and longer blocks if errors last.
+            "none" gives textbook errors.
         bootstrap: how many resamples of whole clusters to refit; 200 is ample.
         sensitivity: whether to refit with other levels, ranges of z/L, kappa and nuisance terms.
         seed: of the resampling, and of a network's held-out days and minibatches.
@@ -113,48 +122,32 @@ def fit(
     >>> result.converged, result.n_profiles
     (True, 70)
     """
+    given = locals()
+    options = Options(**{name: given[name] for name in vars(Options()) if name in given})
     if isinstance(closure, Profiles):
         raise TypeError("fit takes a Closure, such as jaxsl.closure('dyer1974'), and then Profiles")
     closure, sites = as_closure(closure), by_site(obs, "fit")
     if bootstrap < 0 or 0 < bootstrap < 20:
         raise InputError(f"bootstrap is {bootstrap}; a 95 % interval needs 20 resamples or more")
-    options = Options(
-        free=free,
-        also_free=also_free,
-        z0m=z0m,
-        z0h=z0h,
-        d=d,
-        sectors=sectors,
-        sublayer=sublayer,
-        offsets=offsets,
-        gains=gains,
-        nuisance=nuisance,
-        loss=loss,
-        errors=errors,
-        bounds=bounds,
-        priors=priors,
-        screen=screen,
-        optimizer=optimizer,
-        mesh=mesh,
-        progress=progress,
-    )
-    is_learned = bool(learned_sides(closure))
+    is_learned, own_checks = bool(learned_sides(closure)), named_checks(checks)
     with jax.enable_x64(True):
         if training is not None or (is_learned and free is None):
             if bootstrap:
                 raise InputError("a network takes no bootstrap; give Training(members=...)")
-            return fit_network(
+            result = fit_network(
                 closure, only_site(sites), options, training or Training(), cluster, seed
             )
-        alone = fit_towers(closure, sites, options)
-        screened = {name: own for name, (own, _) in alone.items()}
-        if "" in alone:
-            minimum, own_constants_by_site = alone[""][1], {}
-        else:
-            minimum = pooled_minimum({name: own for name, (_, own) in alone.items()})
-            own_constants_by_site = {
-                name: own_constants(*own, cluster) for name, own in alone.items()
-            }
+            return with_checks(result, own_checks)
+        screened, alone, course = screen_towers(closure, sites, options)
+        minimum = course.until(Stage.DONE).minimum
+        by_itself = {
+            name: own_constants(screened[name], own.until(Stage.DONE).minimum, cluster)
+            for name, own in alone.items()
+            if name
+        }
         intervals = Intervals(cluster, int(bootstrap), bool(sensitivity), int(seed))
-        result = conclude(closure, screened, minimum, intervals, own_constants_by_site)
-    return dataclasses.replace(result, warnings=result.warnings + (_WEIGHTS_HELD,) * is_learned)
+        result = conclude(closure, screened, minimum, intervals, by_itself)
+        result = dataclasses.replace(
+            result, warnings=result.warnings + (_WEIGHTS_HELD,) * is_learned
+        )
+        return with_checks(result, own_checks)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from jaxsl.closures._closure import Closure
 from jaxsl.inference._retrieval import Retrieval
 from jaxsl.inference.learn._options import History
+from jaxsl.inference.model._estimate import Estimate, Finding
 from jaxsl.inference.model._site import Site
 from jaxsl.observations._errors import Errors
 from jaxsl.observations._profiles import Profiles
@@ -16,54 +18,6 @@ from jaxsl.observations._screen import Screen, Screening
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-@dataclasses.dataclass(frozen=True)
-class Estimate:
-    """A fitted constant.
-
-    Attributes:
-        value: what the fitted closure or site carries.
-        stderr: its standard error; inf where the data say nothing, or none was estimated.
-        interval: 95 %; an end is infinite where the data leave it open.
-        determined: False if the data cannot tell it; `note` then says why.
-        note: what a reader must know beside the number.
-        bootstrap_interval: 95 %, from resampled days, if that was asked for.
-    """
-
-    value: float
-    stderr: float
-    interval: tuple[float, float]
-    determined: bool = True
-    note: str = ""
-    bootstrap_interval: tuple[float, float] | None = None
-
-    @classmethod
-    def undetermined(cls, value: float, reason: str, lowest: float = 0.0) -> "Estimate":
-        """An estimate that the data leave open.
-
-        Args:
-            value: what the constant was left at.
-            reason: why it cannot be told.
-            lowest: its least possible value.
-
-        Returns:
-            An estimate with an infinite error, whose interval runs from `lowest` to infinity.
-        """
-        return cls(value, math.inf, (lowest, math.inf), False, reason)
-
-    @classmethod
-    def exact(cls, value: float, note: str) -> "Estimate":
-        """An estimate that was not fitted.
-
-        Args:
-            value: the constant.
-            note: where it came from.
-
-        Returns:
-            An estimate with no error, whose interval is the value alone.
-        """
-        return cls(value, 0.0, (value, value), True, note)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,21 +67,6 @@ class Variant:
     parameters: dict[str, Estimate]
 
 
-@dataclasses.dataclass(frozen=True)
-class Finding:
-    """A reason to distrust a fit.
-
-    Attributes:
-        kind: a fixed name, such as "flux_sign"; docs/fitting.md lists them.
-        message: the evidence, the likely cause and what to try.
-        severity: the verdict that it calls for, "doubtful" or "unsound".
-    """
-
-    kind: str
-    message: str
-    severity: str = "doubtful"
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FitResult:
     """What `fit` returns. `jaxsl.save` keeps all but `observations`, `records` and `residuals`.
@@ -140,10 +79,10 @@ class FitResult:
         closure: with the fitted constants.
         converged: whether the minimum was reached; for a network, whether its cost stopped falling.
         n_profiles: the records used.
-        parameters: each free constant, and always "ri_cr" and "z0m".
+        parameters: each free constant, as "beta_m" or "shadow.depth", and always "ri_cr" and "z0m".
         correlation: between the determined constants, by name and name.
         start: the constants of the closure given, and its "ri_cr".
-        site: roughness, displacement, and the sensors' offsets and gains.
+        site: roughness, displacement, the sensors' corrections, and the terms and observables.
         errors: the error sizes in use at the end.
         cost: minus the log-likelihood, less constants; for least squares, half the sum of squares.
         screening: what was left out, and why.
@@ -193,6 +132,12 @@ class FitResult:
         """It is "sound" with no finding, "unsound" if the fit is unusable, else "doubtful"."""
         severities = {finding.severity for finding in self.findings}
         return next((word for word in ("unsound", "doubtful") if word in severities), "sound")
+
+    def _with_findings(self, more: Iterable[Finding]) -> "FitResult":
+        """With further findings. The gravest come first, and their messages lead the warnings."""
+        found = sorted((*self.findings, *more), key=lambda finding: finding.severity != "unsound")
+        warnings = dict.fromkeys([*(finding.message for finding in found), *self.warnings])
+        return dataclasses.replace(self, findings=tuple(found), warnings=tuple(warnings))
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy leaves behind the problem, which may hold devices and callbacks."""

@@ -1,6 +1,6 @@
 """The scales of each record, their standard errors, and profiles at other heights."""
 
-import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -12,26 +12,24 @@ from jaxtyping import Array
 from jaxsl._core.precision import double_precision, on_host
 from jaxsl._core.status import Status, by_status, has_answer
 from jaxsl._numerics.chunks import map_chunks
+from jaxsl._numerics.loops import namespace
+from jaxsl._numerics.partials import with_jacobian
 from jaxsl.inference.assess._skill import Skill, score
-from jaxsl.inference.model._model import (
-    BUOYANCY,
-    Model,
-    information_share,
-    profiles,
-    roughness_length,
-    scales,
-    with_jacobian,
-)
+from jaxsl.inference.model._model import Model
+from jaxsl.inference.model._record import BUOYANCY, Record, over_records, roughness_length, shaped
 from jaxsl.inference.model._records import Records
+from jaxsl.inference.model._student import information_share
+from jaxsl.inference.model.observables import STANDARD
 from jaxsl.inference.solve._unknowns import at_floor
-from jaxsl.observations._errors import Errors, size_table
-from jaxsl.observations._profiles import FLUXES, Profiles
+from jaxsl.observations._errors import KINDS, Errors, sizes_by_kind
+from jaxsl.observations._profiles import FLUXES, MEANS, Profiles
 from jaxsl.surface._solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _POOR_FIT = 3.0
+_UNTOLD = 1e4  # An unknown with such a variance, in squared error sizes, is told by no reading.
 _UNCERTAIN = ("ustar", "theta_star", "q_star", "inv_obukhov_length", "wtheta", "wtheta_v", "wq")
 
 
@@ -45,6 +43,8 @@ class Retrieval(Solution):
             inv_obukhov_length, from the error sizes, with the closure and site taken as known.
         misfit: the root mean square residual, for each degree of freedom, in the error sizes that
             were given or else the usual ones. It is near 1 or below where the theory holds.
+        extra: what the observables report, such as "co2_flux"; NaN where a record cannot tell it.
+            `stderr` has these names too.
     """
 
     q_star: Array
@@ -54,6 +54,7 @@ class Retrieval(Solution):
     _records: Records = eqx.field(repr=False)
     _unknowns: Array = eqx.field(repr=False)
     misfit: Array = eqx.field(default=np.nan, kw_only=True)
+    extra: dict[str, Array] = eqx.field(default_factory=dict, kw_only=True)
 
     @property
     def wq(self) -> Array:
@@ -138,7 +139,8 @@ class Retrieval(Solution):
         if self._records.is_moist:
             names += ["q_star", "wq", "wtheta_v"]
         columns = {name: np.asarray(getattr(self, name)) for name in names}
-        errors = {name: np.asarray(self.stderr[name]) for name in names if name in self.stderr}
+        columns |= {name: np.asarray(values) for name, values in self.extra.items()}
+        errors = {name: np.asarray(self.stderr[name]) for name in columns if name in self.stderr}
         length = np.where(np.isfinite(columns["obukhov_length"]), columns["obukhov_length"], np.nan)
         errors["obukhov_length"] = errors["inv_obukhov_length"] * length**2
         status = np.array([code.name for code in Status])[np.asarray(self.status)]
@@ -151,12 +153,14 @@ class Retrieval(Solution):
 def _profiles_at(retrieval: Retrieval, z: Array) -> tuple[Array, ...]:
     model, records, unknowns = retrieval._model, retrieval._records, retrieval._unknowns
     z = z[:, None] + 0 * records.theta
-    valid = z > model.d + roughness_length(model, records, unknowns[0])
+    valid = z > model.d + roughness_length(model, records, unknowns)
     valid &= has_answer(retrieval.status) | (retrieval.status == Status.DECOUPLED)
     z = jnp.where(valid, z, records.z_lowest)
-    wind, theta, q, *_ = profiles(
-        model, dataclasses.replace(records, z_wind=z, z_theta=z, z_q=z), unknowns
-    )
+
+    def means(record: Record, z: Array) -> list[Array]:
+        return [part.whole.predict(z, record) for part in STANDARD if part.name in MEANS]
+
+    wind, theta, q = over_records(means, model, records, unknowns, z - model.d)
 
     def seen(variable: str) -> Array:
         return valid & (records.precision[records.rows(variable)] > 0).any(axis=0)
@@ -168,6 +172,15 @@ def _profiles_at(retrieval: Retrieval, z: Array) -> tuple[Array, ...]:
     )
 
 
+def _reported(record: Record) -> dict[str, Array]:
+    found = {name: getattr(record, name) for name in _UNCERTAIN}
+    for part in record._model.observables:
+        record.own = record.unknowns[part.name]
+        for name, value in part.whole.outputs(record).items():
+            found[f"{part.name}_{name}"] = shaped(part, "outputs", value, record.ustar)
+    return found
+
+
 @jax.jit
 def _summarise_chunk(shared: Any, chunk: Any, real: Array) -> tuple[None, dict[str, Any]]:
     (model, tail, usual_sizes), (records, unknowns, covariance, status, misfits, height) = (
@@ -176,10 +189,21 @@ def _summarise_chunk(shared: Any, chunk: Any, real: Array) -> tuple[None, dict[s
     )
     ended = jnp.where(unknowns[BUOYANCY] >= 0, Status.DECOUPLED, Status.NO_SOLUTION)
     status = jnp.where(has_answer(status) & at_floor(unknowns), ended, status).astype(jnp.int8)
-    values, slopes = with_jacobian(lambda x: jnp.stack(scales(model, records, x)), unknowns)
-    variance = (slopes[:, None] * slopes[None] * covariance[:, :, None]).sum(axis=(0, 1))
-    stderr = jnp.sqrt(jax.lax.stop_gradient(jnp.abs(variance)) / information_share(tail))
-    value, error = (dict(zip(_UNCERTAIN, rows, strict=True)) for rows in (values, stderr))
+    values, slopes = with_jacobian(
+        functools.partial(over_records, _reported, model, records), unknowns
+    )
+
+    def stderr(slope: Array) -> Array:
+        variance = (slope[:, None] * slope[None] * covariance).sum(axis=(0, 1))
+        return jnp.sqrt(jax.lax.stop_gradient(jnp.abs(variance)) / information_share(tail))
+
+    value, error = dict(values), jax.tree.map(stderr, slopes)
+    extra = sorted(value.keys() - set(_UNCERTAIN))
+    own = slice(len(unknowns) - len(records.units), None)
+    is_untold = jnp.einsum("uur->ur", covariance)[own] > _UNTOLD
+    for name in extra:
+        is_told = ~(is_untold & (slopes[name][own] != 0)).any(axis=0)
+        value[name], error[name] = (jnp.where(is_told, x[name], jnp.nan) for x in (value, error))
     for table in (value, error):
         for name in ("q_star", "wq"):
             table[name] = jnp.where(records.has_moisture > 0, table[name], jnp.nan)
@@ -188,7 +212,7 @@ def _summarise_chunk(shared: Any, chunk: Any, real: Array) -> tuple[None, dict[s
     relative = jnp.where(present, records.precision, 1) * records.error_sizes(
         usual_sizes, records.observed
     )
-    freedom = present.sum(axis=0) - 3 - 2 * records.has_moisture
+    freedom = present.sum(axis=0) - 3 - 2 * records.has_moisture - (~is_untold).sum(axis=0)
     misfit = jnp.sqrt(((misfits / relative) ** 2).sum(axis=0) / jnp.maximum(freedom, 1))
     solved = has_answer(status) | (status == Status.DECOUPLED)
     return None, {
@@ -199,17 +223,26 @@ def _summarise_chunk(shared: Any, chunk: Any, real: Array) -> tuple[None, dict[s
         "status": status,
         "q_star": jnp.where(records.has_moisture > 0, by_status(status, value["q_star"]), jnp.nan),
         "wtheta_v": by_status(status, value["wtheta_v"]),
+        "extra": {name: by_status(status, value[name]) + 0 * value[name] for name in extra},
         "stderr": {name: by_status(status, row, jnp.nan) for name, row in error.items()},
         "misfit": jnp.where(solved, jax.lax.stop_gradient(misfit), jnp.nan),
     }
 
 
 def summarise(
-    model: Model, records: Records, solved: Any, status: Any, height: Any, tail: Any, errors: Errors
+    model: Model,
+    records: Records,
+    solved: Any,
+    status: Any,
+    height: Any,
+    tail: Any,
+    sizes: Any,
+    are_estimated: bool,
 ) -> Retrieval:
     """The retrieval that solved records stand for, given their unknowns, covariance and misfits."""
     # Sizes estimated from a tower that breaks the theory would hide that it does.
-    usual_sizes = size_table(Errors() if errors.estimate else errors)
+    usual = namespace(sizes).vstack([list(sizes_by_kind(Errors()).values()), sizes[len(KINDS) :]])
+    usual_sizes = usual if are_estimated else sizes
     each = (
         records,
         solved.unknowns,

@@ -1,4 +1,4 @@
-"""The first stages of a fit: screen a tower's records, and fit them without its dead sensors."""
+"""The first stage of a fit: which of a tower's records and sensors it uses."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsl._core.errors import InputError
+from jaxsl._core.errors import InputError, naming
 from jaxsl.closures._closure import Closure
 from jaxsl.inference._options import Options
 from jaxsl.inference._retrieve import Conditions, retrieve_under
@@ -14,7 +14,7 @@ from jaxsl.inference.assess._sensors import dead_sensor
 from jaxsl.inference.model._first_guess import SCALAR_SHARE, guess_roughness
 from jaxsl.inference.model._site import Site, checked_z0h, sector_edges, sector_index
 from jaxsl.inference.solve._setup import given_roughness, set_up, with_displacement
-from jaxsl.inference.solve._stages import Minimum, refined, rough_minimum
+from jaxsl.inference.solve._stages import Course, Stage, begin
 from jaxsl.observations._errors import Errors, tail_weight
 from jaxsl.observations._profiles import Profiles
 from jaxsl.observations._screen import (
@@ -64,7 +64,9 @@ def _screened(
     closure: Closure, obs: Profiles, options: Options, dead: dict[str, str]
 ) -> tuple[Profiles, Screening]:
     screen, z0m = options.screen or Screen(), given_roughness(obs, options)
-    obs, report = screen_values(obs, screen, obs.d + (z0m if isinstance(z0m, float) else 0.0), dead)
+    obs, report = screen_values(
+        obs, screen, obs.d + (z0m if isinstance(z0m, float) else 0.0), dead, options.ranges
+    )
     report = screen_records(
         obs, screen, report, lambda x: retrieved_inv_length(closure, x, options)
     )
@@ -81,31 +83,45 @@ def _screened(
     return kept, report
 
 
-def fit_tower(closure: Closure, obs: Profiles, options: Options) -> tuple[Screened, Minimum]:
-    """Screen and fit, and start again without any sensor that the fit shows to be dead."""
-    obs, dead, first = with_displacement(obs, options), {}, None  # type: ignore[var-annotated]
-    options = dataclasses.replace(options, screen=options.screen or Screen())
-    while True:
-        kept, screening = _screened(closure, obs, options, dead)
-        first = kept if first is None else first
-        problem, site = set_up(closure, kept, options)
-        rough = rough_minimum(problem)
-        checks_sensors = options.screen is not None and options.screen.dead_sensors
-        if not (found := checks_sensors and dead_sensor(kept, rough)):
-            return Screened(kept, screening, site, first, options), refined(rough)
+def _begun(
+    closure: Closure, obs: Profiles, options: Options, dead: dict[str, str]
+) -> tuple[Screened, Course]:
+    kept, report = _screened(closure, obs, options, dead)
+    problem, sites = set_up(closure, {"": kept}, {"": options})
+    if (is_undefined := problem.towers[0].records.weight == 0).any():
+        lost = np.isin(np.arange(len(obs)), np.flatnonzero(report.reasons == "")[is_undefined])
+        report = report._losing("a term or an observable lacks its direction or feature", lost)
+        kept = without_empty_sensors(kept[~is_undefined])
+        problem, sites = set_up(closure, {"": kept}, {"": options})
+    return Screened(kept, report, sites[""], kept, options), begin(problem).until(Stage.OWN_LOSS)
+
+
+def screen_tower(closure: Closure, obs: Profiles, options: Options) -> tuple[Screened, Course]:
+    """One site's records, and its own fit as far as it had to go to show the dead sensors."""
+    screen, dead = options.screen or Screen(), dict[str, str]()
+    obs, options = with_displacement(obs, options), dataclasses.replace(options, screen=screen)
+    screened, course = _begun(closure, obs, options, dead)
+    first = screened.obs
+    while found := screen.dead_sensors and dead_sensor(screened.obs, course.minimum):
         dead |= found
+        with naming(f"{', '.join(dead)} seems dead, and is left out unless `dead_sensors=False`"):
+            screened, course = _begun(closure, obs, options, dead)
+    return screened._replace(with_dead_sensors=first), course
 
 
-def fit_towers(
+def screen_towers(
     closure: Closure, sites: Mapping[str, Profiles], options: Options
-) -> dict[str, tuple[Screened, Minimum]]:
-    """Each site fitted alone. An error says which site it is about."""
-    found = {}
-    for name, obs in sites.items():
-        try:
-            found[name] = fit_tower(
-                closure, obs, options.at_site(name, list(sites)) if name else options
-            )
-        except InputError as error:
-            raise InputError(f"{name}: {error}" if name else str(error)) from None
-    return found
+) -> tuple[dict[str, Screened], dict[str, Course], Course]:
+    """Each site's records, each site's own fit, and the fit of them all that `calibrate` makes."""
+    screened, alone = {}, {}
+    for name, own in options.by_site(sites, closure).items():
+        with naming(name):
+            screened[name], alone[name] = screen_tower(closure, sites[name], own)
+    if "" in sites:
+        return screened, alone, alone[""]
+    kept, chosen = ({k: getattr(v, x) for k, v in screened.items()} for x in ("obs", "options"))
+    return (
+        screened,
+        alone,
+        begin(set_up(closure, kept, chosen)[0].replace(progress=options.progress)),
+    )

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import TypeAlias
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,6 +12,16 @@ from jaxsl._core.errors import InputError
 Size: TypeAlias = float | tuple[float, float]
 
 LEAST_SQUARES = 1e-12  # As 1/(degrees of freedom), this makes Student's t Gaussian.
+
+
+def _checked(name: str, size: Size) -> tuple[float, float]:
+    parts = [*np.atleast_1d(size).tolist(), 0.0]
+    if not (2 <= len(parts) <= 3 and 0 < parts[0] < math.inf and 0 <= parts[1] < math.inf):
+        raise InputError(
+            f"the error of {name} is {size}; give a positive size, "
+            "or a positive size and a share of the magnitude"
+        )
+    return float(parts[0]), float(parts[1])
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -30,6 +41,8 @@ class Errors:
         theta_surface: K. It covers the scatter of z0h from record to record too.
         q_surface: kg/kg.
         estimate: whether a fit rescales each size to match its residuals.
+        extra: by name, those of the quantities in `Profiles.extra`. One that is not given comes
+            from its `Observable`, and a fit then always rescales it.
     """
 
     wind: Size = (0.1, 0.01)
@@ -41,16 +54,12 @@ class Errors:
     theta_surface: Size = 0.3
     q_surface: Size = (5e-5, 0.03)
     estimate: bool = False
+    extra: Mapping[str, Size] = dataclasses.field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         for name in KINDS:
-            parts = [*np.atleast_1d(getattr(self, name)).tolist(), 0.0]
-            if not (2 <= len(parts) <= 3 and 0 < parts[0] < math.inf and 0 <= parts[1] < math.inf):
-                raise InputError(
-                    f"the error of {name} is {getattr(self, name)}; give a positive size, "
-                    "or a positive size and a share of the magnitude"
-                )
-            object.__setattr__(self, name, (float(parts[0]), float(parts[1])))
+            object.__setattr__(self, name, _checked(name, getattr(self, name)))
+        object.__setattr__(self, "extra", {k: _checked(k, v) for k, v in self.extra.items()})
 
     def size(self, variable: str, values: np.ndarray) -> np.ndarray:
         """The error size of each value of a variable.
@@ -62,7 +71,7 @@ class Errors:
         Returns:
             The constant plus the share of each reading's magnitude, in the same unit.
         """
-        constant, share = getattr(self, kind_of(variable))
+        constant, share = sizes_by_kind(self)[kind_of(variable)]
         return constant + share * np.abs(values)
 
 
@@ -71,7 +80,7 @@ KINDS = ("wind", "theta", "q", "ustar", "wtheta", "wq", "theta_surface", "q_surf
 
 def kind_of(variable: str) -> str:
     """The field of `Errors` that covers a variable of `Profiles`."""
-    return variable.removesuffix("_v")
+    return "wtheta" if variable == "wtheta_v" else variable
 
 
 def tail_weight(loss: str | float) -> float:
@@ -86,6 +95,6 @@ def tail_weight(loss: str | float) -> float:
     return max(1 / loss, LEAST_SQUARES)
 
 
-def size_table(errors: Errors) -> np.ndarray:
-    """A row of (constant, share) for each of `KINDS`."""
-    return np.array([getattr(errors, kind) for kind in KINDS])
+def sizes_by_kind(errors: Errors) -> dict[str, Any]:
+    """The (constant, share) of each of `KINDS`, and then of each extra quantity."""
+    return {kind: getattr(errors, kind) for kind in KINDS} | dict(errors.extra)

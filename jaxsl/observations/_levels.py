@@ -5,8 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxsl._numerics.loops import namespace
-from jaxsl.observations._profiles import VARIABLES, Profiles, mean_over_levels
+from jaxsl._numerics.loops import namespace, without_gradient
+from jaxsl.observations._profiles import (
+    Profiles,
+    heights_of,
+    mean_over_levels,
+    needs_height,
+    values_of,
+)
 
 _TYPICAL_THETA = 288.0  # This only scales 1/L on a tower that has no thermometer.
 
@@ -14,6 +20,8 @@ _TYPICAL_THETA = 288.0  # This only scales 1/L on a tower that has no thermomete
 def median_over_levels(values: Any) -> Any:
     """The median of each record's finite values; NaN if it has none."""
     xp = namespace(values)
+    if values.shape[1] <= 2:
+        return mean_over_levels(values)  # It is the same, and needs no sort.
     count = xp.isfinite(values).sum(axis=1, keepdims=True)
     padded = xp.hstack([xp.where(xp.isfinite(values), values, np.nan), np.nan * count])
     middle = xp.hstack([xp.maximum(count - 1, 0) // 2, count // 2])
@@ -36,18 +44,18 @@ def log_slope(z: Any, values: Any) -> Any:
 
 def stacked(obs: Profiles, prefix: str = "") -> Any:
     """All sensors side by side, (records, sensors); their heights with the prefix "z_"."""
-    columns = [getattr(obs, prefix + name) for name in VARIABLES]
+    columns = [(heights_of if prefix else values_of)(obs, name) for name in obs.sensors]
     return namespace(columns).hstack(columns)
 
 
 def sensor_variables(obs: Profiles) -> np.ndarray:
     """The variable that each column of `stacked` measures."""
-    return np.array([name for name in VARIABLES for _ in obs.sensors[name]], dtype=str)
+    return np.array([name for name in obs.sensors for _ in obs.sensors[name]], dtype=str)
 
 
 def sensor_keys(obs: Profiles) -> dict[str, tuple[str, ...]]:
     """By variable, names that tell all sensors apart: "theta:L1" where a wind is called L1 too."""
-    uses = Counter(sensor.casefold() for name in VARIABLES for sensor in obs.sensors[name])
+    uses = Counter(sensor.casefold() for name in obs.sensors for sensor in obs.sensors[name])
 
     def key(variable: str, column: int, sensor: str) -> str:
         twins = [other.casefold() for other in obs.sensors[variable]].count(sensor.casefold())
@@ -55,7 +63,8 @@ def sensor_keys(obs: Profiles) -> dict[str, tuple[str, ...]]:
         return sensor if uses[sensor.casefold()] == 1 else f"{variable}:{sensor}{suffix}"
 
     return {
-        name: tuple(key(name, *each) for each in enumerate(obs.sensors[name])) for name in VARIABLES
+        name: tuple(key(name, *each) for each in enumerate(obs.sensors[name]))
+        for name in obs.sensors
     }
 
 
@@ -83,3 +92,11 @@ def references(obs: Profiles) -> tuple[Any, Any]:
     xp = namespace(obs.theta, obs.q)
     theta = xp.nan_to_num(mean_over_levels(obs.theta), nan=_TYPICAL_THETA)
     return theta, xp.nan_to_num(mean_over_levels(obs.q))
+
+
+def height_range(obs: Profiles) -> tuple[Any, Any]:
+    """The lowest and the highest level at which a profile has a value."""
+    xp, z = namespace(obs), without_gradient(stacked(obs, "z_"))
+    in_profile = np.array([needs_height(name) for name in sensor_variables(obs)], bool)
+    z = xp.where(xp.isfinite(stacked(obs)) & in_profile, z, np.nan)
+    return xp.nanmin(z), xp.nanmax(z)

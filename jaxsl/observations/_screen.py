@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,14 @@ from jaxsl.observations._levels import (
     sensor_keys,
     sensor_names,
 )
-from jaxsl.observations._profiles import MEANS, SURFACE, VARIABLES, Profiles
+from jaxsl.observations._profiles import (
+    SURFACE,
+    Profiles,
+    heights_of,
+    needs_height,
+    values_of,
+    with_values,
+)
 from jaxsl.physics.constants import GRAVITY, KAPPA, LOWEST_TEMPERATURE, VIRTUAL_COEFFICIENT
 
 _POSSIBLE = {
@@ -32,6 +39,15 @@ _POSSIBLE = {
     "theta_surface": (LOWEST_TEMPERATURE, 370.0),
     "q_surface": (0.0, 0.2),
 }
+NOT_FITTED = "not fitted unless named in `observables=`"
+Ranges = Mapping[str, tuple[float, float]]
+
+
+def is_impossible(obs: Profiles, variable: str, ranges: Ranges) -> Any:
+    """Which values no sensor could have read. `ranges` has those of the extra variables."""
+    values = values_of(obs, variable)
+    low, high = _POSSIBLE.get(variable) or ranges.get(variable, (-math.inf, math.inf))
+    return (values < low) | (values > high) | (abs(values) == math.inf)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -123,20 +139,20 @@ def has_enough_levels(obs: Profiles) -> np.ndarray:
     return (momentum >= 1) & (heat_flux | (scalar_levels(obs, "theta") >= 2))
 
 
-def without_impossible(obs: Profiles) -> tuple[Profiles, Any, Any]:
+def without_impossible(obs: Profiles, ranges: Ranges) -> tuple[Profiles, Any, Any]:
     """Blank values that are out of range or have no height above d. It works on tracers too.
 
     Also return how many there were, and whether they were most of some variable's values.
     """
     xp, fields, count, mostly = namespace(obs), {}, 0, False
-    for name, (low, high) in _POSSIBLE.items():
-        values, z = getattr(obs, name), getattr(obs, f"z_{name}")
-        bad = (values < low) | (values > high)
-        if name in MEANS:
+    for name in obs.sensors:
+        values, z = values_of(obs, name), heights_of(obs, name)
+        bad = is_impossible(obs, name, ranges)
+        if needs_height(name):
             bad |= ~xp.isnan(values) & ~(xp.isfinite(z) & (z > obs.d))
         fields[name] = xp.where(bad, np.nan, values)
         count, mostly = count + bad.sum(), mostly | (bad.sum() > xp.isfinite(fields[name]).sum())
-    return obs.replace(**fields), count, mostly
+    return with_values(obs, fields), count, mostly
 
 
 def measured_inv_length(obs: Profiles, kappa: float = KAPPA) -> np.ndarray:
@@ -155,43 +171,47 @@ def top_height(obs: Profiles) -> np.ndarray:
 
 def without_empty_sensors(obs: Profiles) -> Profiles:
     """The profiles without columns that hold no value."""
-    fields: dict[str, np.ndarray] = {}
-    sensors = {}
-    for name in VARIABLES:
-        keep = np.isfinite(getattr(obs, name)).any(axis=0)
-        fields |= {key: getattr(obs, key)[:, keep] for key in (name, f"z_{name}")}
+    values, heights, sensors = {}, {}, {}
+    for name in obs.sensors:
+        keep = np.isfinite(values_of(obs, name)).any(axis=0)
+        values[name], heights[name] = values_of(obs, name)[:, keep], heights_of(obs, name)[:, keep]
         sensors[name] = tuple(np.array(obs.sensors[name], dtype=object)[keep])
-    return obs.replace(**fields, sensors=sensors)
+    return with_values(obs, values, heights, sensors=sensors)
 
 
 def screen_values(
-    obs: Profiles, screen: Screen, floor: float, dead: dict[str, str]
+    obs: Profiles, screen: Screen, floor: float, dead: dict[str, str], ranges: Ranges
 ) -> tuple[Profiles, Screening]:
-    """Blank what is excluded, impossible, or at or below `floor` in m. No record is removed."""
+    """Blank what is excluded, impossible, or at or below `floor` in m. No record is removed.
+
+    Extra variables are admitted only if they have `ranges`.
+    """
     keys, given = sensor_keys(obs), [name for names in obs.sensors.values() for name in names]
-    if unknown := set(screen.exclude) - {*given, *sensor_names(obs), *VARIABLES}:
+    if unknown := set(screen.exclude) - {*given, *sensor_names(obs), *obs.sensors}:
         known = ", ".join(sensor_names(obs))
         raise InputError(f"cannot exclude {', '.join(sorted(unknown))}; the sensors are {known}")
     for name, theta in (("theta", obs.theta), ("theta_surface", obs.theta_surface)):
         if np.sum(theta < LOWEST_TEMPERATURE) > np.sum(theta >= LOWEST_TEMPERATURE):
             raise InputError(f"{name} is below 150 K, so it looks like Celsius; give it in kelvin")
     report = Screening(len(obs), reasons=np.full(len(obs), "", dtype=object))
+    if not np.isfinite(obs.wind).any():
+        report = report._losing("every wind is missing", np.ones(len(obs), bool))
     report = report._losing("too few levels", ~has_enough_levels(obs))
-    values = {name: getattr(obs, name).copy() for name in VARIABLES}
+    values = {name: values_of(obs, name).copy() for name in obs.sensors}
 
     def blank(reason: str, test: Callable[[str, np.ndarray], np.ndarray]) -> None:
         nonlocal report
         lost = False
         for name, array in values.items():
             present = ~np.isnan(array)
-            bad = present & test(name, getattr(obs, f"z_{name}"))
+            bad = present & test(name, heights_of(obs, name))
             whole = bad.any(axis=0) & (bad == present).all(axis=0)
             report.sensors |= {keys[name][i]: reason for i in np.flatnonzero(whole).tolist()}
             if count := int(bad[:, ~whole].sum()):
                 report.values[reason] = report.values.get(reason, 0) + count
             array[bad], lost = np.nan, lost or bad.any()
         if lost:
-            left = has_enough_levels(without_empty_sensors(obs.replace(**values)))
+            left = has_enough_levels(without_empty_sensors(with_values(obs, values)))
             report = report._losing(f"too few levels once values are left out ({reason})", ~left)
 
     def named(names: Sequence[str]) -> Callable[[str, np.ndarray], np.ndarray]:
@@ -200,16 +220,15 @@ def screen_values(
         )
 
     blank("excluded", named(screen.exclude))
+    unused = [name for name in obs.extra if name not in ranges]
+    blank(NOT_FITTED, named(unused))
     blank(f"above {screen.max_height:g} m", lambda name, z: z > screen.max_height)
     blank(f"below {screen.min_height:g} m", lambda name, z: z < screen.min_height)
-    blank("height unknown", lambda name, z: ~np.isfinite(z) & (name in MEANS))
-    blank(f"not above d + z0m = {floor:g} m", lambda name, z: (z <= floor) & (name in MEANS))
+    blank("height unknown", lambda name, z: ~np.isfinite(z) & needs_height(name))
+    blank(f"not above d + z0m = {floor:g} m", lambda name, z: (z <= floor) & needs_height(name))
     for sensor, reason in dead.items():
         blank(reason, named([sensor]))
-    blank(
-        "physically impossible",
-        lambda name, z: (values[name] < _POSSIBLE[name][0]) | (values[name] > _POSSIBLE[name][1]),
-    )
+    blank("physically impossible", lambda name, z: is_impossible(obs, name, ranges))
     blank(
         "a surface value with none in the air above it",
         lambda name, z: (
@@ -217,7 +236,7 @@ def screen_values(
             & (name in SURFACE)
         ),
     )
-    return without_empty_sensors(obs.replace(**values)), report
+    return without_empty_sensors(with_values(obs, values)), report
 
 
 def screen_records(

@@ -13,7 +13,8 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import closure
-from jaxsl.inference._result import Estimate, FitResult
+from jaxsl.inference._result import FitResult
+from jaxsl.inference.model._estimate import Estimate
 from jaxsl.papers._published import PUBLISHED_BETA, PUBLISHED_RI_CR, Published
 from jaxsl.plot._common import FITTED, OBSERVED, OTHER, PLAIN_NUMBERS, panels
 

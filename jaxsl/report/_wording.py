@@ -1,12 +1,13 @@
 """A fit's numbers as text, the same in the terminal and in the report."""
 
 import math
+import re
 from collections.abc import Mapping
 
 from jaxsl._core.text import TextTable
-from jaxsl.inference._result import Estimate, FitResult
-from jaxsl.inference.model._site import OFFSET
-from jaxsl.observations._errors import KINDS, kind_of
+from jaxsl.inference._result import FitResult
+from jaxsl.inference.model._estimate import Estimate
+from jaxsl.observations._errors import kind_of, sizes_by_kind
 
 _UNITS = {
     "wind": "m/s",
@@ -17,7 +18,10 @@ _UNITS = {
     "wq": "kg/kg m/s",
     "theta_surface": "K",
     "q_surface": "kg/kg",
+    "sigma_w": "m/s",
+    "sigma_theta": "K",
 }
+_LENGTH = re.compile(r"(.*\.)?(z0[mhq](\[.*\])?|displacement)")
 _TERM_UNITS = {"stress_gradient": " (in 10 m)", "stall": " (m2/s2)", "radiation": " (s^0.5/m^0.5)"}
 _MEANINGS = {
     "sound": "no check found a fault",
@@ -165,7 +169,7 @@ def constants(result: FitResult) -> TextTable:
     others = ranges(result)
     rows = [
         [
-            f"{name} (m)" if "z0" in name or name.endswith("displacement") else name,
+            f"{name} (m)" if _LENGTH.fullmatch(name) else name,
             _value(p),
             span(p.interval),
             span(p.bootstrap_interval),
@@ -201,11 +205,12 @@ def correlations(result: FitResult) -> TextTable:
 
 def sensors(result: FitResult, most: int | None = None) -> TextTable:
     """The worst first."""
-    rows = []
+    rows, gains = [], set(result.site.gains)
+    gains |= {f"{site}.{name}" for site, own in result.sites.items() for name in own.site.gains}
     for s in result.sensors[:most]:
-        unit, found = _UNITS[kind_of(s.variable)], s.correction
+        unit, found = _UNITS.get(kind_of(s.variable), ""), s.correction
         correction = "" if found is None else f"{number(found.value)} +- {number(found.stderr, 2)}"
-        is_gain = s.variable not in OFFSET
+        is_gain = s.name in gains
         rows.append(
             [
                 s.name,
@@ -222,9 +227,7 @@ def sensors(result: FitResult, most: int | None = None) -> TextTable:
 def error_sizes(result: FitResult) -> str:
     """Those of the variables in use."""
     used, parts = {kind_of(sensor.variable) for sensor in result.sensors}, []
-    for kind in (kind for kind in KINDS if kind in used):
-        constant, share = getattr(result.errors, kind)
-        parts.append(
-            f"{kind} {constant:.2g} {_UNITS[kind]}" + f" + {100 * share:.2g} %" * (share > 0)
-        )
+    for kind, (constant, share) in sizes_by_kind(result.errors).items():
+        size = f"{kind} {constant:.2g} {_UNITS.get(kind, '')}".rstrip()
+        parts += [size + f" + {100 * share:.2g} %" * (share > 0)] * (kind in used)
     return f"Error sizes ({'estimated' if result.errors.estimate else 'given'}): {', '.join(parts)}"

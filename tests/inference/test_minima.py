@@ -7,7 +7,7 @@ from scipy import optimize
 
 import jaxsl
 from jaxsl.inference.assess import _bootstrap
-from jaxsl.inference.model._model import residuals
+from jaxsl.inference.model._readings import residuals
 from jaxsl.inference.solve._descent import minimise, minimise_batch
 
 OBS = jaxsl.datasets.prairie_grass()

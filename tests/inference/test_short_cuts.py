@@ -12,8 +12,8 @@ from bench.towers import bulk_records, clean_tower
 from jaxsl._core.arrays import cast_floats
 from jaxsl.closures._closure import follow
 from jaxsl.inference._options import Options
-from jaxsl.inference.model._model import anonymous, residuals
-from jaxsl.inference.model._vector import unpack
+from jaxsl.inference.model._model import anonymous, unpack
+from jaxsl.inference.model._readings import residuals
 from jaxsl.inference.solve._forms import AnyForm, as_any_form, forms_of
 from jaxsl.inference.solve._jacobian import misfit_jacobian
 from jaxsl.inference.solve._setup import set_up

@@ -1,5 +1,7 @@
 """The constants refitted to resamples of whole clusters, in batches."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxsl.inference.assess._uncertainty import Uncertainty, cluster_sums
@@ -19,7 +21,7 @@ def _tolerance(problem: Problem, uncertainty: Uncertainty) -> float:
     A constant that the data hardly tell lies in a long, curved valley. Resamples that stopped early
     in it would stay too near the fit, and make the interval too narrow.
     """
-    units = np.eye(len(problem.names))[: len(problem.towers[0].model.closure.constants)]
+    units = np.eye(len(problem.keys))[problem.is_shared]
     widest = max(uncertainty.spread(unit).stderr for unit in units)
     return float(np.clip(0.5 * (_SMALL_MOVE / max(widest, 1e-9)) ** 2, LOOSE / 10, ROUGH))
 
@@ -34,7 +36,7 @@ def bootstrap(
 ) -> np.ndarray:
     """The vector refitted to `count` resamples of whole clusters, (count, entries)."""
     random, search, point = np.random.default_rng(seed), problem.search, uncertainty.point
-    prior, scores = np.diag(search.prior_precision), cluster_sums(problem, point, clusters, "score")
+    prior, scores = search.prior_precision, cluster_sums(problem, point, clusters, "score")
     spread = np.where(prior > 0, 1 / np.sqrt(prior + (prior == 0)), 0.0)
 
     def resample() -> tuple[Problem, Point]:
@@ -43,8 +45,15 @@ def bootstrap(
         draws = np.bincount(chosen, minlength=clusters.total)
         # The priors are data too, so their means are resampled with the days.
         shift = spread * random.standard_normal(len(prior))
-        other = problem.replace(search=search._replace(prior_mean=search.prior_mean + shift))
-        gradient = point.gradient + scores @ (draws - 1) - prior * shift
+        derived = tuple(
+            dataclasses.replace(x, mean=random.normal(x.mean, x.precision**-0.5))
+            for x in search.derived
+        )
+        other = problem.replace(
+            search=search._replace(prior_mean=search.prior_mean + shift, derived=derived)
+        )
+        gradient = point.gradient + scores @ (draws - 1)
+        gradient += other.search.prior(point.vector)[1] - search.prior(point.vector)[1]
         step = newton_step(point.vector, gradient, uncertainty.hessian, search)[0]
         start = point._replace(vector=point.vector + step / max(1.0, np.abs(step).max()), cost=0.0)
         weight = draws[clusters.number]

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxsl._core.status import Status
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import PRESETS
 from jaxsl.closures._presets import closure as published
-from jaxsl.inference._result import Estimate, Finding, FitResult
+from jaxsl.inference._result import FitResult
 from jaxsl.inference._retrieval import summarise
 from jaxsl.inference._screening import Screened
 from jaxsl.inference.assess._bootstrap import bootstrap
@@ -21,11 +21,10 @@ from jaxsl.inference.assess._critical import largest_richardson, ri_cr_at
 from jaxsl.inference.assess._estimates import (
     Estimates,
     closure_estimates,
-    entries_of,
+    entry_estimates,
     fitted_closure,
     fitted_site,
-    nuisance_estimates,
-    sensor_estimates,
+    of_role,
     site_estimates,
     with_bootstrap,
 )
@@ -39,22 +38,18 @@ from jaxsl.inference.assess._sensors import (
 from jaxsl.inference.assess._uncertainty import Uncertainty
 from jaxsl.inference.assess._variants import variants, zeta_limits
 from jaxsl.inference.assess.checks._blunders import blunders
-from jaxsl.inference.assess.checks._residuals import (
-    disagreement,
-    rejected_form,
-    site_findings,
-    uneven_fetch,
-    unusual_constants,
-)
+from jaxsl.inference.assess.checks._constants import disagreement, rejected_form, unusual_constants
+from jaxsl.inference.assess.checks._own import findings_of_parts
+from jaxsl.inference.assess.checks._residuals import site_findings
 from jaxsl.inference.assess.checks._second_minimum import second_minimum
-from jaxsl.inference.model._flaws import TERMS
+from jaxsl.inference.model._estimate import Estimate, Finding
+from jaxsl.inference.model._parts import Role
 from jaxsl.inference.model._site import Site
 from jaxsl.inference.solve._descent import has_converged
 from jaxsl.inference.solve._stages import Minimum
 from jaxsl.observations._clusters import Clusters, find_clusters, joined
 from jaxsl.observations._errors import KINDS, Errors
 from jaxsl.observations._levels import stacked
-from jaxsl.observations._profiles import VARIABLES
 from jaxsl.observations._screen import Screening, top_height
 
 _NOT_CONVERGED = Finding(
@@ -75,9 +70,7 @@ class Intervals(NamedTuple):
 
 def _settings(start: Closure, screened: Screened, minimum: Minimum, number: int) -> dict[str, Any]:
     options, obs, free = screened.options, screened.with_dead_sensors, minimum.problem.search.free
-    named = {
-        n: i for n, i in entries_of(minimum, number).items() if ":" not in n and n not in TERMS
-    }
+    named = of_role(minimum.problem, number, Role.CLOSURE, Role.GROUND, Role.OWN)
     values = np.nan_to_num(np.hstack([stacked(obs), stacked(obs, "z_")]), nan=np.inf)
     settings = {
         "source": obs.source,
@@ -87,11 +80,11 @@ def _settings(start: Closure, screened: Screened, minimum: Minimum, number: int)
         and start.constants == published(start.name).constants,
         "loss": options.loss,
         "offsets": options.offsets,
-        "gains": options.terms is not None if options.gains is None else options.gains,
-        "nuisance": options.terms or False,
+        "gains": options.flaws is not None if options.gains is None else options.gains,
+        "nuisance": options.flaws or False,
         "assumed_errors": options.errors,
         "bounds": dict(options.bounds or {}),
-        "priors": dict(options.priors or {}),
+        "priors": {name: own[-2:] for name, own in (options.priors or {}).items()},
         "screen": options.screen,
         "optimizer": "gauss_newton" if options.optimizer is None else "given",
         "steps": minimum.point.steps,
@@ -115,9 +108,13 @@ def site_result(
         fitted_site(minimum, number, screened),
     )
     own = site_estimates(minimum, number, obs, site, uncertainty).values
-    corrections = sensor_estimates(minimum, number, obs, site, uncertainty) if uncertainty else {}
+    corrections, nuisance = (
+        entry_estimates(minimum, of_role(problem, number, role), obs, uncertainty).values
+        for role in (Role.SENSOR, Role.FLAW)
+    )
+    sizes = dict(zip(tower.records.kind_names, tower.sizes.tolist(), strict=True))
     errors = Errors(
-        **dict(zip(KINDS, tower.sizes.tolist(), strict=True)), estimate=tower.estimates_errors
+        **{kind: sizes.pop(kind) for kind in KINDS}, estimate=tower.estimated[0], extra=sizes
     )
     status = np.where(each.converged, Status.OK, Status.NOT_CONVERGED)
     model, height = problem.model_at(point.vector, number), top_height(obs) + obs.d - site.d
@@ -135,34 +132,44 @@ def site_result(
         errors=errors,
         cost=float(point.cost),
         screening=screened.screening,
-        sensors=rate_sensors(obs, minimum, number, corrections),
+        sensors=rate_sensors(obs, minimum, number, corrections if uncertainty else {}),
         largest_ri=largest_richardson(obs, spiked_records(minimum, number)),
         sensitivity=(),
         warnings=(),
         settings=_settings(start, screened, minimum, number),
         observations=obs,
         records=summarise(
-            model, tower.records, each, status, height, np.float64(problem.tail), errors
+            model,
+            tower.records,
+            each,
+            status,
+            height,
+            np.float64(problem.tail),
+            tower.sizes,
+            errors.estimate,
         ),
-        residuals={name: residuals[:, tower.records.rows(name)] for name in VARIABLES},
-        nuisance=nuisance_estimates(minimum, number, obs, uncertainty),
+        residuals={name: residuals[:, tower.records.rows(name)] for name in obs.sensors},
+        nuisance=nuisance,
     )
 
 
 def findings_at_site(
-    result: FitResult, screened: Screened, misfits: np.ndarray, clusters: Clusters
+    result: FitResult,
+    screened: Screened,
+    minimum: Minimum,
+    number: int,
+    clusters: Clusters,
+    uncertainty: Uncertainty | None,
 ) -> list[Finding]:
     """What the observations show by themselves, and then what the fit shows."""
     obs = screened.with_dead_sensors
     # A blunder can drive the displacement anywhere, so only a plausible one is believed.
     d = np.clip(result.site.d, obs.d, max(obs.d, 0.5 * np.nanmin(obs.z_wind)))
-    return [*blunders(obs.replace(d=float(d))), *site_findings(result, misfits, clusters)]
-
-
-def with_findings(result: FitResult, findings: Iterable[Finding]) -> FitResult:
-    """The result with these findings, the gravest first, and their messages as its warnings."""
-    ordered = tuple(sorted(findings, key=lambda finding: finding.severity != "unsound"))
-    return dataclasses.replace(result, findings=ordered, warnings=tuple(f.message for f in ordered))
+    return [
+        *blunders(obs.replace(d=float(d))),
+        *site_findings(result, misfits_of(minimum, number), clusters),
+        *findings_of_parts(result, minimum, number, uncertainty),
+    ]
 
 
 def _noting_extrapolation(ri_cr: Estimate, largest: float) -> Estimate:
@@ -218,7 +225,7 @@ def _of_all_sites(results: Mapping[str, FitResult]) -> FitResult:
 
 def _clusters(screened: Screened, minimum: Minimum, number: int, cluster: str | int) -> Clusters:
     """Only the model with nuisance terms lets its clusters grow."""
-    is_plain = minimum.problem.towers[number].model.flaws is None
+    is_plain = minimum.problem.towers[number].is_plain
     return find_clusters(screened.obs, cluster, None if is_plain else misfits_of(minimum, number))
 
 
@@ -252,11 +259,9 @@ def conclude(
     results, estimates, everywhere = {}, Estimates({}, {}), list(findings)
     for number, (name, screened) in enumerate(sites.items()):
         result = site_result(start, screened, minimum, number, shared.values, uncertainty)
-        own = findings_at_site(result, screened, misfits_of(minimum, number), by_site[number])
-        # With no measured flux, a wrong form bends the profiles as an uneven fetch does.
-        if screened.obs.ustar.size or not any(f.kind == "form" for f in everywhere):
-            own += uneven_fetch(minimum, number, uncertainty)
-        results[name], prefix = with_findings(result, everywhere + own), f"{name}." * bool(name)
+        result = result._with_findings(everywhere)
+        own = findings_at_site(result, screened, minimum, number, by_site[number], uncertainty)
+        results[name], prefix = result._with_findings(own), f"{name}." * bool(name)
         findings += [
             dataclasses.replace(f, message=f"{name}: " * bool(name) + f.message) for f in own
         ]
@@ -293,4 +298,4 @@ def conclude(
             problem=problem.replace(progress=None, mesh=None, optimizer=None)
         ),
     )
-    return with_findings(result, findings)
+    return dataclasses.replace(result, findings=(), warnings=())._with_findings(findings)

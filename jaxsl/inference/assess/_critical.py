@@ -2,15 +2,11 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from jaxsl.closures._closure import Closure
-from jaxsl.inference._result import Estimate
 from jaxsl.inference.assess._uncertainty import Uncertainty
-from jaxsl.inference.model._vector import decoded
+from jaxsl.inference.model._estimate import Estimate
+from jaxsl.inference.model._vector import Derived, log_ri_cr
 from jaxsl.inference.solve._descent import LOOSE, minimise
 from jaxsl.inference.solve._problem import Point, Problem
 from jaxsl.observations._profiles import Profiles, mean_over_levels
@@ -21,23 +17,10 @@ _RANGE = (1e-3, 100.0)  # An interval that reaches one of these is open there.
 _NARROW, _NARROW_WITH_PRIORS = 0.03, 0.15
 
 
-@jax.jit
-def _log_ri_cr(closure: Closure, vector: Array, is_log: Array) -> tuple[Array, Array]:
-    def of(vector: Array) -> Array:
-        values = dict(zip(closure.constants, decoded(vector, is_log), strict=True))
-        return jnp.log(closure.replace(**values).ri_cr)
-
-    return jax.value_and_grad(of)(vector)
-
-
 def ri_cr_at(problem: Problem, vector: np.ndarray) -> tuple[float, np.ndarray]:
     """Ri_cr, and the gradient of its logarithm in the vector."""
-    closure = problem.towers[0].model.closure
-    own = len(closure.constants)  # The closure's entries come first.
-    log_value, slope = jax.device_get(
-        _log_ri_cr(closure, vector[:own], problem.search.is_log[:own])
-    )
-    slope = np.pad(slope, (0, len(vector) - own))
+    critical = Derived(log_ri_cr, problem.towers[0].model.closure)
+    log_value, slope = critical.at(vector, problem.search.coding)
     return math.exp(log_value), np.where(np.abs(slope) > 1e-9, slope, 0.0)
 
 
@@ -51,18 +34,16 @@ def _profile_end(problem: Problem, point: Point, uncertainty: Uncertainty, sign:
     wanted = spread.quantile * spread.stderr / spread.textbook_stderr
     furthest = abs(math.log(_RANGE[sign > 0] / np.clip(value, *_RANGE)))
     stiffness = 1e4 / min(spread.textbook_stderr, 0.1) ** 2
-    # ln Ri_cr is linear in the vector for all presets, so a stiff prior pins it.
-    precision = search.prior_precision + stiffness * np.outer(slope, slope)
     path = np.zeros_like(slope)
     path[uncertainty.free] = uncertainty.bread @ slope[uncertainty.free]
     path /= path @ slope
 
     def rise(distance: float, near: Point) -> tuple[float, Point]:
-        target = slope @ point.vector + sign * distance
-        pull = search.prior_precision @ search.prior_mean + stiffness * target * slope
-        mean = np.linalg.lstsq(precision, pull, rcond=1e-15)[0]
-        pinned = search._replace(prior_mean=mean, prior_precision=precision)
-        start = near._replace(vector=near.vector + path * (target - slope @ near.vector))
+        target = math.log(value) + sign * distance
+        pin = Derived(log_ri_cr, problem.towers[0].model.closure, target, stiffness)
+        pinned = search._replace(derived=(*search.derived, pin))
+        gap = target - math.log(ri_cr_at(problem, near.vector)[0])
+        start = near._replace(vector=near.vector + path * gap)
         stage = "profile likelihood of Ri_cr"
         found = minimise(
             problem.replace(search=pinned, optimizer=None), start, LOOSE * wanted / 2, stage
@@ -90,15 +71,14 @@ def _profile_end(problem: Problem, point: Point, uncertainty: Uncertainty, sign:
 
 
 def estimate_ri_cr(
-    problem: Problem, point: Point, uncertainty: Uncertainty, held: dict[str, str], profile: bool
+    problem: Problem, point: Point, uncertainty: Uncertainty, held: dict[int, str], profile: bool
 ) -> Estimate:
     """Ri_cr with its profile-likelihood interval. `held` has the constants that no data tell."""
     value, slope = ri_cr_at(problem, point.vector)
     if math.isinf(value):
         return Estimate(value, math.inf, (value, value), False, "this form has no critical value")
-    names = problem.names
-    for name, reason in held.items():
-        if slope[names.index(name)] and name not in ("kappa", "prandtl"):
+    for index, reason in held.items():
+        if slope[index] and (name := problem.keys[index].name) not in ("kappa", "prandtl"):
             return Estimate.undetermined(value, reason if name == "ri_cr" else f"it needs {name}")
     if not slope[uncertainty.free].any():
         return Estimate.exact(

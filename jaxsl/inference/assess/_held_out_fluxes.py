@@ -9,26 +9,17 @@ import numpy as np
 from jaxsl._core.errors import InputError
 from jaxsl._core.text import counted
 from jaxsl.inference._options import Nuisance, Options
+from jaxsl.inference.assess._folds import Folds, deal
 from jaxsl.inference.assess._ranking import Candidate, Comparison, Rank, Verdict, ranked
 from jaxsl.inference.learn._bulk_records import Sample, screened_sample
 from jaxsl.inference.learn._options import Training
 from jaxsl.inference.learn._scheme import FluxNetwork, Model, predicted
-from jaxsl.inference.learn._train import Outcome, at_start, clusters_of, constants_fitted, fit_to
+from jaxsl.inference.learn._train import Outcome, at_start, constants_fitted, fit_to
 from jaxsl.observations._clusters import Clusters
 from jaxsl.observations._profiles import FLUXES, Profiles
 
-_ENOUGH_SITES = 5
 _USED_OPTIONS = ("also_free", "z0m", "d", "screen", "progress")
 _NO_VERDICT = Verdict("cannot tell", "flux errors do not judge that; compare by cost")
-
-
-class Folds(NamedTuple):
-    """Each record's fold, its day or block, and the cluster that the intervals count it in."""
-
-    number: np.ndarray
-    days: Clusters
-    independent: Clusters
-    description: str
 
 
 class HeldOut(NamedTuple):
@@ -39,38 +30,19 @@ class HeldOut(NamedTuple):
     outcome: Outcome
 
 
-def deal(sample: Sample, cluster: str | int, folds: int) -> Folds:
-    """Deal the days or blocks to the folds in turn, or make each site a fold."""
-    days, count = clusters_of(sample, "auto" if cluster == "site" else cluster), len(sample.sites)
-    if cluster != "site":
-        if days.total < 2:
-            raise InputError("only one record is left, so none can be held out")
-        description = f"{counted(days.total, days.unit)} in {min(folds, days.total)} folds"
-        return Folds(days.number % folds, days, days, description)
-    if count < 2:
-        raise InputError("only one site is given, so none can be held out; give several")
-    site = np.repeat(np.arange(count), [len(obs) for obs in sample.sites.values()])
-    caveat = (
-        f"With fewer than {_ENOUGH_SITES} sites the intervals count each {days.unit} as "
-        "independent. They hold for these sites, and say nothing of how another would differ."
-    )
-    independent = (
-        Clusters(site, "site") if count >= _ENOUGH_SITES else days._replace(warning=caveat)
-    )
-    return Folds(site, days, independent, f"{count} whole sites")
-
-
 def hold_out(
     model: Model, sample: Sample, folds: Folds, options: Options, training: Training, seed: int
 ) -> Outcome:
     """The fluxes of each fold from a fit to the others, and the constants of a fit to all."""
-    model, fluxes = at_start(model, sample), np.zeros(sample.records.fluxes.shape)
-    converged = True
-    for number in range(folds.number.max() + 1):
-        out, own = folds.number == number, options.labelled(f"fold {number + 1}")
-        found = fit_to(model, sample, ~out, folds.days, own, training, seed + number)
-        fluxes[out] = found.fluxes[out]
-        converged &= found.converged
+    model = at_start(model, sample)
+
+    def judge(masks: list[np.ndarray]) -> Iterator[tuple[np.ndarray, bool]]:
+        for number, out in enumerate(masks):
+            own = options.labelled(f"fold {number + 1}")
+            found = fit_to(model, sample, ~out, folds.days, own, training, seed + number)
+            yield found.fluxes[out], found.converged
+
+    fluxes, converged = folds.held_out(judge)
     if isinstance(model, FluxNetwork):
         return Outcome(model, fluxes, converged)
     # The constants reported are those that training starts from.
@@ -143,7 +115,7 @@ def compare_fluxes(
 ) -> Comparison:
     """`compare` with a flux as its score. It needs float64 enabled."""
     for field in dataclasses.fields(options):
-        value, harmless = getattr(options, field.name), (field.default, False, Nuisance())
+        value, harmless = getattr(options, field.name), (field.default, False, Nuisance(), {})
         is_set = value is not field.default and (np.ndim(value) or value not in harmless)
         if is_set and field.name not in _USED_OPTIONS:
             raise InputError(
@@ -155,7 +127,7 @@ def compare_fluxes(
     measured = [name for name, own in zip(FLUXES, present.T, strict=True) if own.any()]
     if flux not in measured:
         raise InputError(f"the records cannot score {flux}; choose from {', '.join(measured)}")
-    dealt = deal(sample, cluster, folds)
+    dealt = deal(sample.sites.values(), cluster, folds)
     for model in named.values():
         at_start(model, sample)  # A mistake in the last model should not wait for the first's fits.
     rows = [

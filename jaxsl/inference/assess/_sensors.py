@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxsl.inference._result import Estimate, Sensor
+from jaxsl.inference._result import Sensor
+from jaxsl.inference.model._estimate import Estimate
 from jaxsl.inference.solve._error_sizes import residuals_in_units
 from jaxsl.inference.solve._stages import Minimum
 from jaxsl.observations._levels import median_over_levels, sensor_names, sensor_variables, stacked

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxsl.inference._result import Estimate
-from jaxsl.inference.model._vector import decoded
+from jaxsl.inference.model._estimate import Estimate
 from jaxsl.inference.solve._objective import evaluate, hessian
 from jaxsl.inference.solve._problem import Point, Problem
 from jaxsl.observations._clusters import Clusters
@@ -93,7 +92,7 @@ class Uncertainty:
             self._information = cluster_sums(problem, point, clusters, "information")
             influence = self.bread @ self.scores[free]
             # Offsets scatter about their prior as clusters scatter about the truth.
-            prior = self.search.prior_precision[np.ix_(free, free)]
+            prior = point.prior[np.ix_(free, free)]
             self._from_prior = self.bread @ prior @ self.bread
             self.covariance = influence @ influence.T + self._from_prior
 
@@ -103,7 +102,7 @@ class Uncertainty:
         This is Rao's test with the scores clustered, which needs no further fit.
         """
         vector, matrix = self.point.vector, self.hessian
-        free = (self.search.lower < vector) & (vector < self.search.upper)
+        free = self.search.inside(vector)
         root = _root_of_inverse(matrix[np.ix_(free, free)])
         absorbed = matrix[np.ix_(held, free)] @ root @ root.T
         left = matrix[np.ix_(held, held)] - absorbed @ matrix[np.ix_(free, held)]
@@ -116,7 +115,7 @@ class Uncertainty:
         scores = self.scores[held] - absorbed @ self.scores[free]
         scores -= scores.sum(axis=1, keepdims=True) * shares
         meat = scores @ scores.T * count / max(count - 1, 0.5)
-        meat += absorbed @ self.search.prior_precision[np.ix_(free, free)] @ absorbed.T
+        meat += absorbed @ self.point.prior[np.ix_(free, free)] @ absorbed.T
         covariance = inverse @ meat @ inverse
         excess = np.maximum(np.diag(inverse) - np.diag(covariance), 0.0)
         return step, covariance + np.diag(excess), max(count - 1, 0.5)
@@ -140,8 +139,10 @@ class Uncertainty:
             variance**0.5, textbook**0.5, freedom + 1, float(special.stdtrit(freedom, 0.975))
         )
 
-    def estimate(self, value: float, slope: np.ndarray, is_log: bool) -> Estimate:
-        """For a quantity whose value, or its logarithm, has this gradient in the vector."""
+    def estimate(
+        self, value: float, slope: np.ndarray, is_log: bool, scale: float = 1.0
+    ) -> Estimate:
+        """For a quantity whose logarithm, or value over `scale`, has this gradient."""
         spread = self.spread(slope)
         half, lowest = spread.quantile * spread.stderr, 0.0 if is_log else -math.inf
         if self.clusters is not None and spread.clusters < _FEWEST_CLUSTERS:
@@ -150,18 +151,28 @@ class Uncertainty:
         if spread.stderr > (4.0 if is_log else 50.0):
             return Estimate.undetermined(value, "any value fits the data about as well", lowest)
         if not is_log:
-            return Estimate(value, spread.stderr, (value - half, value + half))
+            return Estimate(
+                value, scale * spread.stderr, (value - scale * half, value + scale * half)
+            )
         note = "the data leave it open by more than a factor of 25" if half > _WIDEST else ""
         interval = (value * math.exp(-half), value * math.exp(half))
         return Estimate(value, value * spread.stderr, interval, not note, note)
 
-    def entry(self, index: int) -> Estimate:
-        """The estimate of one entry of the vector, within its bounds."""
-        vector, search = self.point.vector, self.search
-        unit = np.eye(len(vector))[index]
-        ends = np.array([vector[index], search.lower[index], search.upper[index]])
-        value, low, high = decoded(ends, search.is_log[index]).tolist()
-        found = self.estimate(value, unit, bool(search.is_log[index]))
+    def unbounded(self, index: int) -> tuple[float, float]:
+        """An entry's value and standard error, as they would be if it had no bounds."""
+        coding, entry = self.search.coding.taking(index), self.point.vector[index]
+        stderr = self.spread(np.eye(len(self.free))[index]).stderr
+        if not self.search.inside(self.point.vector)[index]:
+            step, covariance, _ = self.score_test([index])
+            entry, stderr = entry + step[0], math.sqrt(covariance[0, 0])
+        return float(coding.decoded(entry)), float(coding.slope(entry) * stderr)
+
+    def entry(self, index: int, slope: np.ndarray) -> Estimate:
+        """The estimate of one entry, within its bounds. `slope` differs from a unit if centred."""
+        vector, search, coding = self.point.vector, self.search, self.search.coding.taking(index)
+        ends = np.array([slope @ vector, search.lower[index], search.upper[index]])
+        value, low, high = coding.decoded(ends).tolist()
+        found = self.estimate(value, slope, bool(coding.is_log), float(coding.scale))
         if math.isinf(found.stderr):
             return found
         interval = (max(found.interval[0], low), min(found.interval[1], high))

@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from jaxsl.inference._result import Variant, ZetaLimit
 from jaxsl.inference._screening import Screened
-from jaxsl.inference.assess._estimates import (
-    closure_estimates,
-    entries_of,
-    fitted_site,
-    site_estimates,
-)
+from jaxsl.inference.assess._estimates import closure_estimates, fitted_site, site_estimates
 from jaxsl.inference.assess._uncertainty import Uncertainty
+from jaxsl.inference.model._parts import Role
+from jaxsl.inference.model.terms._corrections import Gains
+from jaxsl.inference.model.terms._cups import Cups
+from jaxsl.inference.model.terms._divergence import Divergence
+from jaxsl.inference.model.terms._fetch import Fetch
+from jaxsl.inference.model.terms._radiation import Radiation
+from jaxsl.inference.model.terms._rose import Rose
 from jaxsl.inference.solve._descent import LOOSE, minimise_many
 from jaxsl.inference.solve._problem import Point, Problem, Tower
 from jaxsl.inference.solve._stages import Minimum, fitted_zeta
@@ -25,14 +28,20 @@ _ZETA_LIMITS = (0.25, 0.5, 1.0, 2.0, 5.0)
 _UNSTABLE_LIMIT = -1.0
 _KAPPAS = (0.35, 0.41)  # These span the published values, from Businger's to Dyer's.
 _FEWEST_STABLE = 10
-_WITHOUT = {
-    "gains": ("sensor:",),
-    "displacement": ("displacement",),
-    "flux divergence": ("divergence", "heat_divergence", "stress_gradient"),
-    "stall and overspeeding": ("stall", "overspeed"),
-    "radiation error": ("radiation",),
-    "roughness by direction": ("rose:",),
+# Each variant holds the entries whose keys have any of these fields.
+_WITHOUT: dict[str, list[dict[str, Any]]] = {
+    "gains": [{"owner": Gains}],
+    "displacement": [{"path": ("d",)}],
+    "flux divergence": [{"owner": Divergence}, {"owner": Fetch}],
+    "stall and overspeeding": [{"owner": Cups}],
+    "radiation error": [{"owner": Radiation}],
+    "roughness by direction": [{"owner": Rose}],
+    "any nuisance term": [{"role": Role.FLAW}, {"owner": Gains}, {"owner": Rose}, {"path": ("d",)}],
 }
+
+
+def _up_to(limit: float) -> str:
+    return f"z/L up to {limit:g}"
 
 
 def _by_stability(minimum: Minimum) -> Iterator[tuple[str, Problem]]:
@@ -43,7 +52,7 @@ def _by_stability(minimum: Minimum) -> Iterator[tuple[str, Problem]]:
         kept = zeta <= limit
         if kept.sum() not in counts and np.sum(kept & (zeta > 0)) >= _FEWEST_STABLE:
             counts.add(int(kept.sum()))
-            yield f"z/L up to {limit:g}", problem.reweighted(kept)
+            yield _up_to(limit), problem.reweighted(kept)
     kept = zeta >= _UNSTABLE_LIMIT
     if not kept.all() and np.sum(kept & (zeta < 0)) >= _FEWEST_STABLE:
         yield f"z/L down to {_UNSTABLE_LIMIT:g}", problem.reweighted(kept)
@@ -76,7 +85,7 @@ def _by_levels(problem: Problem, sites: Mapping[str, Screened]) -> Iterator[tupl
 
 def _by_constants(minimum: Minimum) -> Iterator[tuple[str, Problem]]:
     problem, search = minimum.problem, minimum.problem.search
-    is_kappa = np.array(problem.names) == "kappa"
+    is_kappa = np.array([key.path == ("closure", "kappa") for key in problem.keys])
     if not (search.free & is_kappa).any():
         for kappa in _KAPPAS:
             if not math.isclose(math.log(kappa), problem.start[is_kappa][0]):
@@ -86,16 +95,11 @@ def _by_constants(minimum: Minimum) -> Iterator[tuple[str, Problem]]:
                 )
     if problem.is_plain:
         return
-    local = {
-        i: name for n in range(len(problem.towers)) for name, i in entries_of(minimum, n).items()
-    }
-    has_prior, groups = search.free & (np.diag(search.prior_precision) > 0), {}
-    for label, starts in _WITHOUT.items():
-        named = np.array([local[i].startswith(starts) for i in range(len(local))])
-        groups[label] = named & has_prior & (search.is_log if label == "gains" else True)
-    groups["any nuisance term"] = np.any(list(groups.values()), axis=0)
-    for label, held in groups.items():
-        if held.any():
+    for label, likes in _WITHOUT.items():
+        named = np.isin(
+            np.arange(len(problem.keys)), [i for x in likes for i in problem.entries(**x)]
+        )
+        if (held := named & search.free & (search.prior_precision > 0)).any():
             yield f"without {label}", problem.replace(search=search.holding(held, 0.0))
 
 
@@ -110,7 +114,7 @@ def variants(
     ]
 
     def variant(label: str, problem: Problem, point: Point) -> Variant:
-        is_quick = label.startswith("z/L up") and problem.count < 5000
+        is_quick = label in map(_up_to, _ZETA_LIMITS) and problem.count < 5000
         found, uncertainty = (
             Minimum(problem, point, minimum.held),
             Uncertainty(problem, point, clusters, is_quick),
@@ -132,8 +136,6 @@ def variants(
 
 def zeta_limits(found: tuple[Variant, ...]) -> tuple[ZetaLimit, ...]:
     """Ri_cr against the largest z/L admitted."""
-    rows = [row for row in found if row.choice.startswith("z/L up to")]
-    return tuple(
-        ZetaLimit(float(row.choice.split()[-1]), row.n_profiles, row.parameters["ri_cr"])
-        for row in rows
-    )
+    limits = {_up_to(limit): limit for limit in _ZETA_LIMITS}
+    rows = [row for row in found if row.choice in limits]
+    return tuple(ZetaLimit(limits[x.choice], x.n_profiles, x.parameters["ri_cr"]) for x in rows)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsl._core.errors import InputError
+from jaxsl._core.errors import InputError, naming
 from jaxsl.closures._presets import as_closure
 from jaxsl.inference._options import Options
 from jaxsl.inference._screening import retrieved_inv_length
@@ -107,7 +107,7 @@ def _screened(obs: Profiles, options: Options) -> tuple[Profiles, Screening, lis
     if not isinstance(z0m, float | None):
         raise InputError("z0m must be a length in m here; a `neural.Scheme` holds a network")
     obs = with_displacement(obs, options).replace(z0m=z0m)
-    obs, report = screen_values(obs, screen, obs.d + (z0m or 0.0), {})
+    obs, report = screen_values(obs, screen, obs.d + (z0m or 0.0), {}, {})
     records = bulk_records(obs)
     report = report._losing("no wind, or no step in temperature", ~records.is_complete)
     report = report._losing("no measured flux", ~np.isfinite(records.fluxes).any(axis=1))
@@ -132,14 +132,10 @@ def _screened(obs: Profiles, options: Options) -> tuple[Profiles, Screening, lis
 def screened_sample(sites: Mapping[str, Profiles], options: Options) -> Sample:
     """Screen each site, and put their records together. An error says which site it is about."""
     kept, reports, warnings = {}, {}, []
-    for name, obs in sites.items():
-        label = f"{name}: " * bool(name)
-        try:
-            own = options.at_site(name, list(sites)) if name else options
-            kept[name], reports[name], found = _screened(obs, own)
-        except InputError as error:
-            raise InputError(f"{label}{error}") from None
-        warnings += [label + message for message in found]
+    for name, own in options.by_site(sites).items():
+        with naming(name):
+            kept[name], reports[name], found = _screened(sites[name], own)
+        warnings += [f"{name}: " * bool(name) + message for message in found]
     parts = [bulk_records(obs) for obs in kept.values()]
     if len({part.features.shape[1] for part in parts}) > 1:
         raise InputError("the sites have different numbers of features; give each the same ones")

@@ -1,7 +1,6 @@
 """The state of a training run as a versioned NumPy archive, which never holds a pickle."""
 
 import dataclasses
-import hashlib
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
@@ -13,25 +12,17 @@ import numpy as np
 
 from jaxsl._core.errors import InputError
 from jaxsl._core.files import atomic_path
+from jaxsl._core.json_values import digest
 from jaxsl.inference._options import Options
 
 _Tree = TypeVar("_Tree")
 
-# The two formats hold the same arrays. Format 1 knows its run by the fit that training started
-# from, and format 2 only by what the user gave, so that it outlives a better fit.
-FIRST_FORMAT, FORMAT = 1, 2
+# All formats hold the same arrays. Format 1 knows its run by the fit that training started from,
+# and the others only by what the user gave, so that they outlive a better fit. Formats 1 and 2 held
+# out days that began at midnight.
+FIRST_FORMAT, FORMAT = 1, 3
+_FORMATS = range(FIRST_FORMAT, FORMAT + 1)
 _CURE = "delete it or name another file to start afresh"
-
-
-def digest(parts: Sequence[Any]) -> str:
-    """SHA-256 of texts, and of arrays' shapes and values, the same on every machine."""
-    summary = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, str):
-            summary.update(part.encode())
-        else:
-            summary.update(str(np.shape(part)).encode() + np.asarray(part, "<f8").tobytes())
-    return summary.hexdigest()
 
 
 def format_of(path: str | Path | None) -> int:
@@ -41,6 +32,8 @@ def format_of(path: str | Path | None) -> int:
 
 def resuming(options: Options, path: str | Path | None) -> Options:
     """The options under which the checkpoint's run began. Format 1 had a simpler fit."""
+    if format_of(path) < FORMAT:
+        options = dataclasses.replace(options, first_hour=0.0)
     if format_of(path) != FIRST_FORMAT:
         return options
     return dataclasses.replace(options, nuisance=False, further_starts=False)
@@ -50,7 +43,7 @@ def _read(path: Path) -> tuple[int, str, list[np.ndarray]]:
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
             version, run = archive["jaxsl_checkpoint"].item(), archive["run"].item()
-            count = len(archive) - 2 if version in (FIRST_FORMAT, FORMAT) else 0
+            count = len(archive) - 2 if version in _FORMATS else 0
             leaves = [archive[f"arr_{index}"] for index in range(count)]
     except (
         OSError,
@@ -62,7 +55,7 @@ def _read(path: Path) -> tuple[int, str, list[np.ndarray]]:
         zlib.error,
     ) as error:
         raise InputError(f"{path} is damaged, or is not a checkpoint ({error}); {_CURE}") from None
-    if version not in (FIRST_FORMAT, FORMAT):
+    if version not in _FORMATS:
         raise InputError(
             f"{path} has format {version!r}, and this jaxsl reads formats up to {FORMAT}; "
             f"upgrade jaxsl, or {_CURE}"

@@ -12,18 +12,19 @@ from jaxsl._core.json_values import plain
 from jaxsl.closures._closure import Closure
 from jaxsl.closures.learned._closure import is_trained, learned_sides, members, preset_of
 from jaxsl.inference._options import Options
-from jaxsl.inference._result import Estimate, Finding, FitResult
-from jaxsl.inference._screening import fit_tower
-from jaxsl.inference.assess._conclusion import findings_at_site, site_result, with_findings
+from jaxsl.inference._result import FitResult
+from jaxsl.inference._screening import screen_tower
+from jaxsl.inference.assess._conclusion import findings_at_site, site_result
 from jaxsl.inference.assess._estimates import NO_INTERVAL, closure_estimates, fitted_closure
-from jaxsl.inference.assess._sensors import misfits_of
 from jaxsl.inference.learn._checkpoints import resuming
 from jaxsl.inference.learn._days import split_days
 from jaxsl.inference.learn._loss import check_features
+from jaxsl.inference.learn._on_profiles import OnProfiles
 from jaxsl.inference.learn._options import History, Training
-from jaxsl.inference.learn._trainer import Trainer, TrainingState
-from jaxsl.inference.solve._setup import HELD_BY_DEFAULT
-from jaxsl.inference.solve._stages import Minimum
+from jaxsl.inference.learn._scheme_constants import free_names
+from jaxsl.inference.learn._trainer import TrainingState, train_members
+from jaxsl.inference.model._estimate import Estimate, Finding
+from jaxsl.inference.solve._stages import Minimum, Stage
 from jaxsl.observations._clusters import find_clusters
 from jaxsl.observations._profiles import Profiles
 
@@ -44,13 +45,7 @@ def starting_point(
     if training.members > 1 and len(members(closure)) > 1:
         raise InputError("the closure is an ensemble already; train it further with members=1")
     check_features(closure, 0 if obs.features is None else obs.features.shape[1])
-    free = options.free
-    if free is None:
-        free = [
-            name
-            for name, path in closure._paths().items()
-            if name not in HELD_BY_DEFAULT and not learned_sides(getattr(closure, path[0]))
-        ]
+    free = free_names(closure, None) if options.free is None else options.free
     # An untrained closure is its preset, which compiles and runs much faster.
     start = closure if is_trained(closure) else preset_of(closure)
     return start, dataclasses.replace(options, free=free, optimizer=None)
@@ -120,21 +115,22 @@ def fit_network(
     """Fit the site under the preset, train from there, and diagnose. It needs float64 enabled."""
     if isinstance(training, Training):
         options = resuming(options, training.checkpoint)
-    start, first_options = starting_point(closure, obs, options, training)
+    start, first_options = starting_point(closure, obs, options.by_site({"": obs})[""], training)
     if options.optimizer is not None:
         if training.optimizer is not None:
             raise InputError("both fit and Training were given an optimizer; give one")
         training = dataclasses.replace(training, optimizer=options.optimizer)
-    screened, first = fit_tower(start, obs, first_options)
+    screened, course = screen_tower(start, obs, first_options)
+    first = course.until(Stage.DONE).minimum
     clusters, kept = (
-        find_clusters(screened.obs, cluster),
+        find_clusters(screened.obs, cluster, None, options.first_hour),
         np.asarray(screened.screening.reasons == ""),
     )
     split = split_days(training, clusters, kept, np.ones(len(screened.obs), bool), seed)
-    trainer = Trainer(closure, first.problem, first.point, training, split, seed)
-    state = trainer.run()
+    task = OnProfiles(closure, first.problem, first.point, training, split, seed)
+    state = train_members(task, options.progress)
 
-    minimum = Minimum(*trainer.outcome(state), first.held)
+    minimum = Minimum(*task.outcome(state), first.held)
     constants = closure_estimates(minimum, screened.obs, None).values
     constants["ri_cr"] = _ri_cr_estimate(fitted_closure(minimum, closure))
     result = site_result(closure, screened, minimum, 0, constants, None)
@@ -146,8 +142,8 @@ def fit_network(
     if clusters.warning:
         leak = "Too few days are dated, so single records were held out: the network may overfit."
         clusters = clusters._replace(warning=leak * bool(split.held_out.any()))
-    own = findings_at_site(result, screened, misfits_of(minimum), clusters)
-    result = with_findings(result, [*training_findings(state, history, converged), *own])
+    own = findings_at_site(result, screened, minimum, 0, clusters, None)
+    result = result._with_findings([*training_findings(state, history, converged), *own])
 
     numbers = ("steps", "batch_size", "check_every", "patience", "pull", "members")
     settings = {name: getattr(training, name) for name in numbers} | {

@@ -1,6 +1,7 @@
 """The loss that `fit` trains on, for training loops of one's own."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,13 +16,13 @@ from jaxsl._core.status import Status
 from jaxsl._core.text import counted
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
-from jaxsl.closures._side import Side
 from jaxsl.closures.learned._closure import learned_sides
 from jaxsl.inference._result import FitResult
-from jaxsl.inference._retrieve import conditions, lay_out, retrieve_under
+from jaxsl.inference._retrieve import conditions, laid_out, retrieve_under
 from jaxsl.inference.learn._options import Training
 from jaxsl.inference.learn._tables import departure, tabulated
 from jaxsl.inference.model._model import Model, anonymous
+from jaxsl.inference.model._parts import Observable, Term
 from jaxsl.inference.model._records import Records
 from jaxsl.inference.solve._minima import steady_costs
 from jaxsl.observations._errors import Errors
@@ -55,6 +56,7 @@ class Loss(eqx.Module):
         errors: the error sizes; by default the fit's, or `Errors()`.
         loss: "student_t", "least_squares" or Student's degrees of freedom.
         pull: toward the preset; as in `Training`.
+        terms, observables: as in `retrieve`.
     """
 
     _model: Model = eqx.field(repr=False)
@@ -73,15 +75,17 @@ class Loss(eqx.Module):
         errors: Errors | None = None,
         loss: str | float | None = None,
         pull: float = 1.0,
+        terms: Mapping[str, Term] | None = None,
+        observables: Mapping[str, Observable] | Sequence[str] | None = None,
     ) -> None:
-        given = conditions(obs, fit, z0m, None, loss, errors)
-        self._model, self._records, self._guess, status = lay_out(Closure(Side()), given)
+        given = conditions(obs, fit, z0m, None, loss, errors, None, (terms, observables))
+        reference = as_closure("dyer1974") if fit is None else fit.closure
+        self._model, self._records, self._guess, status, _ = laid_out(reference, given)
         if (bad := np.flatnonzero(status != Status.OK)).size:
             raise InputError(
                 f"{counted(bad.size, 'record')}, the first at index {bad[0]}, had too few levels "
                 "or impossible values or heights; leave them out, as a fit's `observations` do"
             )
-        reference = as_closure("dyer1974") if fit is None else fit.closure
         self._anchor = retrieve_under(reference, given)._unknowns
         self._tail, self.pull = given.tail, float(Training(pull=pull).pull)
 

@@ -1,7 +1,6 @@
 """Training on flux error: the constants first, then the networks by minibatches."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array
 
 from jaxsl._core.arrays import cast_floats
@@ -17,8 +15,7 @@ from jaxsl._core.errors import InputError
 from jaxsl.closures.learned._closure import members
 from jaxsl.inference._options import Progress
 from jaxsl.inference.learn._bulk_records import BulkRecords, in_chunks
-from jaxsl.inference.learn._days import Split, minibatch
-from jaxsl.inference.learn._on_profiles import Variables
+from jaxsl.inference.learn._days import Split
 from jaxsl.inference.learn._options import Training
 from jaxsl.inference.learn._scheme import FluxNetwork, Model, Scheme, errors_and_fluxes
 from jaxsl.inference.learn._scheme_constants import (
@@ -28,7 +25,7 @@ from jaxsl.inference.learn._scheme_constants import (
     mean_squares,
     shifted,
 )
-from jaxsl.inference.learn._trainer import ADAM, TrainingState
+from jaxsl.inference.learn._trainer import Task, TrainingState, Variables, train_members
 from jaxsl.observations._profiles import FLUXES
 
 
@@ -71,109 +68,54 @@ def _objective(variables: Variables, shared: Shared, batch: Batch) -> tuple[Arra
 _evaluate = jax.jit(jax.value_and_grad(_objective, has_aux=True))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _update(
-    optimizer: optax.GradientTransformation,
-    shared: Shared,
-    batch: Batch,
-    value: Array,
-    slope: Variables,
-    carry: tuple[Variables, Any, Variables],
-) -> tuple[Variables, Any, Variables]:
-    """The variables, the optimiser's state and the sum of the variables, one step later."""
-    variables, state, total = carry
-    slope = slope._replace(shift=slope.shift * shared.limits.free)
-    change, state = optax.with_extra_args_support(optimizer).update(
-        slope,
-        state,
-        variables,
-        value=value,
-        grad=slope,
-        value_fn=lambda trial: _objective(trial, shared, batch)[0],
-    )
-    variables = optax.apply_updates(variables, change)
-    return variables, state, jax.tree.map(jnp.add, total, variables)
-
-
 def _member(tree: Any, number: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[number], tree)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Run:
-    """One training run. The first axis of its state counts members."""
+@dataclasses.dataclass
+class _OnFluxes(Task):
+    """Its memory holds each flux's mean square error on the training records."""
 
-    shared: Shared
     records: BulkRecords
-    split: Split
-    training: Training
-    seed: int
+    first: Variables
 
-    @property
-    def optimizer(self) -> optax.GradientTransformation:
-        return ADAM if self.training.optimizer is None else self.training.optimizer
+    @staticmethod
+    def objective(shared: Shared, variables: Variables, batch: Batch) -> Array:
+        return _objective(variables, shared, batch)[0]
 
-    @property
-    def width(self) -> int:
-        return min(self.training.batch_size, max(128, len(self.records.wind)))
+    def start(self) -> tuple[Variables, np.ndarray]:
+        return self.first, np.ones((len(self.split.weight), len(FLUXES)))
 
     def errors_and_fluxes(self, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
         """Those of all records, under one member's variables."""
-        ones, variables = (np.ones(self.width), np.ones(len(FLUXES))), jax.device_put(variables)
+        ones, variables = (np.ones(self.width), np.ones(len(FLUXES))), jax.device_get(variables)
         return in_chunks(
             lambda chunk: _evaluate(variables, self.shared, Batch(chunk, *ones))[0][1],
             self.records,
             self.width,
         )
 
-    def judged(self, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
-        """By member: the training errors' mean squares, and the training and watched costs.
-
-        A cost is minus a record's Gaussian log-likelihood at the best error sizes, less constants.
-        """
-        measured, squares, costs = np.isfinite(self.records.fluxes), [], []
+    def costs(self, variables: Variables, memory: np.ndarray, running: Any) -> tuple[Any, Any]:
+        """Minus a record's Gaussian log-likelihood at the best error sizes, less constants."""
+        measured, costs = np.isfinite(self.records.fluxes), []
         for number, weights in enumerate(zip(self.split.weight, self.split.watched, strict=True)):
             errors = self.errors_and_fluxes(_member(variables, number))[0]
             found = [mean_squares(errors, measured, weight) for weight in weights]
-            squares.append(found[0][0])
+            memory[number] = found[0][0]
             costs.append([0.5 * share @ np.log(own) for own, share in found])
-        return np.array(squares), np.transpose(costs)
+        return tuple(np.transpose(costs))
 
-    def stepped(self, state: TrainingState, squares: np.ndarray, steps: range) -> Any:
-        """The variables and the optimiser's state after these steps, and the variables' mean."""
-        batches = [minibatch(self.split.weight, self.width, self.seed, step) for step in steps]
-        ends = []
-        for number, weight in enumerate(self.split.weight):
-            variables, optimizer_state = _member(state[:2], number)
-            carry = variables, optimizer_state, jax.tree.map(np.zeros_like, variables)
-            for index in (batch[number] for batch in batches):
-                counts = weight[index] * (index >= 0)
-                batch = Batch(self.records.taking(index), counts, squares[number])
-                (value, _), slope = _evaluate(carry[0], self.shared, batch)
-                carry = _update(self.optimizer, self.shared, batch, value, slope, carry)
-            ends.append(jax.device_get(carry))
-        variables, optimizer_state, total = jax.tree.map(lambda *own: np.stack(own), *ends)
-        return variables, optimizer_state, jax.tree.map(lambda leaf: leaf / len(steps), total)
-
-    def from_start(self, variables: Variables, progress: Progress | None) -> TrainingState:
-        """Train to the last step, or until patience runs out."""
-        training, (squares, costs) = self.training, self.judged(variables)
-        optimizer_state = jax.device_get(jax.jit(jax.vmap(self.optimizer.init))(variables))
-        log = np.array([[0 * costs[0], *costs]])
-        state = TrainingState(variables, optimizer_state, np.empty(0), variables, log)
-        while state.step < training.steps:
-            if training.patience is not None and state.has_settled(training.patience):
-                break
-            steps = range(state.step, min(state.step + training.check_every, training.steps))
-            variables, optimizer_state, mean = self.stepped(state, squares, steps)
-            squares, costs = self.judged(mean)
-            state = state._replace(variables=variables, optimizer_state=optimizer_state)
-            state = state.checked(steps.stop, mean, *costs)
-            if progress is not None:
-                held_out = f", held out {costs[1].mean():.4f}" * bool(self.split.held_out.any())
-                done = f"step {state.step} of {training.steps}"
-                progress(f"training: {done}, cost {costs[0].mean():.4f}{held_out}")
-        return state
+    def slopes(
+        self, variables: Variables, memory: np.ndarray, index: np.ndarray
+    ) -> tuple[Any, ...]:
+        found, free = [], np.less(*jax.device_get(self.shared.limits[:2]))
+        for number, (own, weight) in enumerate(zip(index, self.split.weight, strict=True)):
+            batch = Batch(self.records.taking(own), weight[own] * (own >= 0), memory[number])
+            (value, _), slope = _evaluate(_member(variables, number), self.shared, batch)
+            found.append(
+                (batch, value, slope._replace(shift=np.asarray(slope.shift) * free), value)
+            )
+        return jax.tree.map(lambda *own: np.stack(own), *found)
 
 
 def check_training(model: Model, training: Training) -> None:
@@ -230,8 +172,9 @@ def train_networks(
         np.stack([array + own * np.std(array) * random.normal(size=array.shape) for own in scatter])
         for array in given
     ]
-    run = _Run(jax.device_put(shared), records, split, training, seed)
-    state = run.from_start(Variables(weights, shifts), progress)
+    width, first = min(training.batch_size, max(128, len(records.wind))), Variables(weights, shifts)
+    run = _OnFluxes(training, split, seed, width, jax.device_put(shared), records, first)
+    state = train_members(run, progress)
     weights = state.best.weights if len(shifts) > 1 else _member(state.best.weights, 0)
     best = Variables(weights, state.best.shift.mean(axis=0))
     return _model_at(shared, best, np), run.errors_and_fluxes(best)[1], state

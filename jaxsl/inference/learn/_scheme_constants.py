@@ -11,11 +11,13 @@ from jaxtyping import Array
 from scipy import optimize
 
 from jaxsl._core.arrays import cast_floats
+from jaxsl.closures._closure import Closure
 from jaxsl.closures.learned._closure import learned_sides, preset_of
 from jaxsl.inference.learn._bulk_records import BulkRecords, in_chunks
 from jaxsl.inference.learn._scheme import CHUNK, Scheme, errors_and_fluxes
 from jaxsl.inference.model._model import anonymous
-from jaxsl.inference.model._vector import resolve
+from jaxsl.inference.model._parts import Role
+from jaxsl.inference.model._vector import Key, resolve
 from jaxsl.inference.solve._setup import HELD_BY_DEFAULT
 from jaxsl.surface.roughness._learned import Roughness
 
@@ -54,17 +56,19 @@ def with_lengths(scheme: Scheme, z0m: Any, z0h: Any) -> Scheme:
     return eqx.tree_at(lambda x: (x.roughness.z0m, x.roughness.z0h), scheme, (z0m, z0h))
 
 
-def free_names(scheme: Scheme, free: Sequence[str] | None, also: Sequence[str]) -> list[str]:
+def free_names(closure: Closure, free: Sequence[str] | None, also: Sequence[str] = ()) -> list[str]:
     """The closure's constants to fit: by default those of the sides that have no network."""
-    closure = scheme.closure
     usual = [
         name
         for name, path in closure._paths().items()
         if name not in HELD_BY_DEFAULT and not learned_sides(getattr(closure, path[0]))
     ]
-    parts = usual if free is None else free, also
+    parts, keys = (
+        (usual if free is None else free, also),
+        [Key(x, Role.CLOSURE) for x in closure.constants],
+    )
     asked = [name for part in parts for name in ([part] if isinstance(part, str) else part)]
-    return [each for name in asked for each in resolve(name, closure.constants)]
+    return [keys[i].name for name in asked for i in resolve(name, keys)]
 
 
 def limits_of(scheme: Scheme, records: BulkRecords, free: Sequence[str]) -> Limits:

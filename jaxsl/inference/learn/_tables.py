@@ -18,7 +18,7 @@ from jaxsl.inference.model._records import Records
 
 
 class _Tabulated(Side):
-    """A side ready to evaluate, whose numbers each record carries in place of its features."""
+    """A side ready to evaluate, whose numbers each record carries as its `tables`."""
 
     side: Side
     log_neutral: Array | None
@@ -54,7 +54,7 @@ def tabulated(model: Model, records: Records) -> tuple[Model, Records]:
     first = unstable, jax.tree.map(jnp.zeros_like, change)
     sides = _Tabulated(*first, 0), _Tabulated(stable, None, ravel_pytree(first)[0].size)
     ready = Closure(*sides, kappa=closure.kappa, prandtl=closure.prandtl)
-    return dataclasses.replace(model, closure=ready), dataclasses.replace(records, features=numbers)
+    return dataclasses.replace(model, closure=ready), dataclasses.replace(records, tables=numbers)
 
 
 def departure(closure: Closure, features: Array) -> Array:

@@ -67,12 +67,6 @@ class Outcome(NamedTuple):
     held_out: np.ndarray | None = None
 
 
-def clusters_of(sample: Sample, cluster: str | int) -> Clusters:
-    """The days or blocks of all sites, with the first caveat that any has."""
-    parts = [find_clusters(obs, cluster) for obs in sample.sites.values()]
-    return joined(parts)._replace(warning=next((x.warning for x in parts if x.warning), ""))
-
-
 def at_start(model: Model, sample: Sample) -> Model:
     """The model, checked against the sample. An untrained scheme starts from its typical z0m."""
     if isinstance(model, Scheme) or model._is_trained:
@@ -87,7 +81,9 @@ def constants_fitted(
     scheme: Scheme, sample: Sample, admitted: np.ndarray, options: Options
 ) -> Outcome:
     """The scheme with its constants fitted to the admitted records, and its weights as they are."""
-    limits = limits_of(scheme, sample.records, free_names(scheme, options.free, options.also_free))
+    limits = limits_of(
+        scheme, sample.records, free_names(scheme.closure, options.free, options.also_free)
+    )
     found = fit_constants(scheme, sample.records, 1.0 * admitted, limits)
     return Outcome(shifted(scheme, found.shift, np), *found[1:])
 
@@ -103,7 +99,11 @@ def fit_to(
 ) -> Outcome:
     """Fit or train a model on the admitted records. `free=()` leaves its closure as it is."""
     records, trains_closure = sample.records, options.free is None or len(options.free) > 0
-    free = free_names(model, options.free, options.also_free) if isinstance(model, Scheme) else []
+    free = (
+        free_names(model.closure, options.free, options.also_free)
+        if isinstance(model, Scheme)
+        else []
+    )
     if isinstance(model, Scheme) and not model._weights(trains_closure):
         return constants_fitted(model, sample, admitted, options)
     check_training(model, training)
@@ -185,7 +185,7 @@ def train(
     model, options = as_model(scheme), Options(free=free, screen=screen, progress=progress)
     with jax.enable_x64(True):
         sample = screened_sample(by_site(obs, "train"), options)
-        clusters = clusters_of(sample, cluster)
+        clusters = joined([find_clusters(own, cluster) for own in sample.sites.values()])
         everything, start = np.ones(len(clusters.number), bool), at_start(model, sample)
         outcome = fit_to(start, sample, everything, clusters, options, training or Training(), seed)
         return _conclude(outcome, sample, clusters)

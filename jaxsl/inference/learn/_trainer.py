@@ -1,4 +1,4 @@
-"""The host's side of training: minibatches, checks, early stopping and checkpoints."""
+"""The one loop of training: minibatches, checks, early stopping and checkpoints."""
 
 import dataclasses
 import functools
@@ -7,25 +7,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import optax
+from jaxtyping import Array
 
-from jaxsl._core.arrays import cast_floats
-from jaxsl.closures._closure import Closure
-from jaxsl.closures.learned._closure import is_trained, learned_sides, weights_of, with_weights
-from jaxsl.inference.learn._checkpoints import FIRST_FORMAT, Checkpoint, format_of
-from jaxsl.inference.learn._days import Split, in_batches, minibatch
-from jaxsl.inference.learn._on_profiles import Setup, Variables, prepare, solve, update
+from jaxsl.inference._options import Progress
+from jaxsl.inference.learn._checkpoints import Checkpoint
+from jaxsl.inference.learn._days import Split, minibatch
 from jaxsl.inference.learn._options import Training
-from jaxsl.inference.model._model import USTAR, anonymous
-from jaxsl.inference.model._records import Records
-from jaxsl.inference.solve._descent import LOOSE, minimise
-from jaxsl.inference.solve._problem import Point, Problem
-from jaxsl.inference.solve._starts import FURTHER_STARTS, MAIN_STARTS, cheaper
-from jaxsl.inference.solve._unknowns import Solved
+from jaxsl.inference.model._record import USTAR
 
 ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(0.01, b1=0.95))
 _GAIN = 1e-3
-# Records start from their last solution, so a few steps keep up with the weights.
-_TRAINING_STEPS, _CHECK_STEPS, _FINAL_STEPS = 20, 30, 100
+
+
+class Variables(NamedTuple):
+    """What the optimiser moves."""
+
+    weights: list[Any]
+    shift: Any  # It moves the constants that train with them.
 
 
 class TrainingState(NamedTuple):
@@ -33,7 +31,7 @@ class TrainingState(NamedTuple):
 
     variables: Variables
     optimizer_state: Any
-    unknowns: np.ndarray
+    memory: np.ndarray  # The task keeps this from step to step, and may change it in place.
     best: Variables
     log: np.ndarray  # The step, training cost and watched cost, as (checks, 3, members).
 
@@ -60,7 +58,7 @@ class TrainingState(NamedTuple):
         """
         if later.log.shape[1:] != self.log.shape[1:] or not len(later.log):
             return False
-        ustar = np.nan_to_num([state.unknowns[0, USTAR] for state in (self, later)])
+        ustar = np.nan_to_num([state.memory[0, USTAR] for state in (self, later)])
         training, watched = later.log[0, 1:] / self.log[0, 1:]
         same_costs = (abs(training - 1) < 0.05).all() and (abs(watched - training) < 0.02).all()
         return bool(same_costs and np.corrcoef(ustar)[0, 1] > 0.8)
@@ -71,174 +69,89 @@ class TrainingState(NamedTuple):
         return len(least) > checks and bool((least[-1 - checks] - least[-1] < _GAIN).all())
 
 
-def _basis(point: Point, free: np.ndarray, count: int) -> np.ndarray:
-    """Directions in which the constants suit the same learning rate as the weights."""
-    matrix = point.curvature[np.ix_(free, free)] / count + np.eye(free.sum())
-    basis = np.zeros_like(point.curvature)
-    basis[np.ix_(free, free)] = np.linalg.inv(np.linalg.cholesky(matrix)).T
-    return basis
+@dataclasses.dataclass
+class Task:
+    """What a kind of training must say. All its arrays count members along their first axis."""
 
+    training: Training
+    split: Split
+    seed: int
+    width: int  # A minibatch has so many records.
+    shared: Any  # `objective` takes this for all members and all steps.
 
-class Trainer:
-    """Trains a closure's networks from the minimum of a problem. Use it with float64 enabled."""
+    @staticmethod
+    def objective(shared: Any, variables: Variables, batch: Any) -> Array:
+        """One member's cost on a batch, for optimisers that search along a line."""
+        raise NotImplementedError
 
-    def __init__(
-        self,
-        closure: Closure,
-        problem: Problem,
-        point: Point,
-        training: Training,
-        split: Split,
-        seed: int,
-    ) -> None:
-        self.problem, self.point, self.training = problem, point, training
-        self.split, self.seed = split, seed
-        self.optimizer = ADAM if training.optimizer is None else training.optimizer
-        self.tower, count = problem.towers[0], problem.count
-        self.records = self.tower.records
-        self.width = min(training.batch_size, max(128, 2 ** (count - 1).bit_length()))
-        closure = cast_floats(jax.device_get(anonymous(closure)), np.float64)
-        self.setup = Setup(
-            dataclasses.replace(self.tower.model, closure=closure),
-            problem.search,
-            point.vector,
-            _basis(point, problem.search.free, count),
-            *map(np.float64, (problem.tail, training.pull, split.weight.sum(axis=1).mean())),
-        )
+    def start(self) -> tuple[Variables, np.ndarray]:
+        """The first variables and memory."""
+        raise NotImplementedError
 
-    def _batch(self, index: np.ndarray, weight: np.ndarray) -> Records:
-        records = jax.tree.map(lambda leaf: np.moveaxis(leaf[..., index], -2, 0), self.records)
-        weight = np.take_along_axis(weight, index, axis=1) * (index >= 0)
-        return dataclasses.replace(records, weight=weight)
+    def slopes(
+        self, variables: Variables, memory: np.ndarray, index: np.ndarray
+    ) -> tuple[Any, ...]:
+        """The batch of these records, and its objective, its gradient and its cost."""
+        raise NotImplementedError
 
-    def _solve(
-        self, ready: Any, start: np.ndarray, index: np.ndarray, steps: int, softness: float = 1.0
-    ) -> Solved:
-        """Solve a batch from `start`, (members, unknowns, all records), and update that."""
-        own = np.take_along_axis(start, index[:, None], axis=2)
-        numbers = self.setup.tail, np.float64(softness), np.int32(steps)
-        found = jax.device_get(solve(ready, own, *numbers))
-        member, place = np.nonzero((index >= 0) & np.isfinite(found.cost))
-        start[member, :, index[member, place]] = found.unknowns[member, :, place]
-        return found
+    def costs(self, variables: Variables, memory: np.ndarray, running: Any) -> tuple[Any, Any]:
+        """The training cost, for which the minibatches' `running` one may do, and the watched."""
+        raise NotImplementedError
 
-    def _mean_cost(self, variables: Variables, start: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        total = np.zeros(len(weight))
-        for index in in_batches(weight, self.width):
-            records = self._batch(index, weight)
-            ready = prepare(self.setup, variables, records)
-            cost = self._solve(ready, start, index, _CHECK_STEPS).cost
-            total += (records.weight * np.where(index >= 0, cost, 0.0)).sum(axis=1)
-        return total / weight.sum(axis=1)
-
-    def _first_state(self) -> TrainingState:
-        closure, random = self.setup.model.closure, np.random.default_rng(self.seed)
-        starts, unknowns = [], []
-        for member, weight in enumerate(self.split.weight):
-            # The held-out days must not have set the constants that the network is to beat.
-            own = minimise(
-                self.problem.reweighted(weight), self.point, LOOSE, "fitting training days"
-            )
-            shift = np.linalg.lstsq(self.setup.basis, own.vector - self.setup.origin)[0]
-            scatter = 0.5 * (member > 0 and not is_trained(closure))
-            weights = [
-                array + scatter * np.std(array) * random.standard_normal(array.shape)
-                for array in weights_of(closure)
-            ]
-            starts.append(Variables(weights, shift))
-            unknowns.append(own.unknowns[0])
-        variables, start = jax.tree.map(lambda *own: np.stack(own), *starts), np.stack(unknowns)
-        self.problem.tell("compiling the network")
-        costs = [self._mean_cost(variables, start, w) for w in (self.split[0], self.split.watched)]
-        optimizer_state = jax.device_get(jax.jit(jax.vmap(self.optimizer.init))(variables))
-        return TrainingState(
-            variables, optimizer_state, start, variables, np.array([[0 * costs[0], *costs]])
-        )
-
-    def _to_next_check(self, state: TrainingState) -> TrainingState:
-        variables, optimizer_state, start, best, log = state
-        last = min(state.step + self.training.check_every, self.training.steps)
-        total: Any = jax.tree.map(np.zeros_like, (variables, log[0, 1]))
-        for step in range(state.step, last):
-            index = minibatch(self.split.weight, self.width, self.seed, step)
-            records = self._batch(index, self.split.weight)
-            ready = prepare(self.setup, variables, records)
-            solved = self._solve(ready, start, index, _TRAINING_STEPS)
-            variables, optimizer_state, cost = jax.device_get(
-                update(self.optimizer, self.setup, variables, optimizer_state, records, solved)
-            )
-            total = jax.tree.map(np.add, total, (variables, cost))
-        # The mean of the iterates is rid of most of the minibatches' noise.
-        mean, cost = jax.tree.map(lambda leaf: leaf / (last - state.step), total)
-        watched = self._mean_cost(mean, start, self.split.watched)
-        state = TrainingState(variables, optimizer_state, start, best, log)
-        return state.checked(last, mean, cost, watched)
-
-    def _identity(self) -> list[Any]:
+    def identity(self) -> list[Any]:
         """What a resumed run must share with the one that wrote the checkpoint."""
-        records, training, closure = self.records, self.training, self.setup.model.closure
-        sides = [(side.features, side.monotone) for side in learned_sides(closure)]
-        settings = self.seed, self.width, training.check_every, training.pull, self.problem.tail
-        data = records.observed, records.z_wind, records.z_theta, records.features, *self.split
-        if format_of(training.checkpoint) == FIRST_FORMAT:
-            fitted = self.setup.origin, *self.setup.search, np.log(records.precision.sum(axis=1))
-            rounded = [np.round(1.0 * array, 3) + 0.0 for array in (*fitted, *weights_of(closure))]
-            return [*data, *rounded, repr((settings, sides))]
-        tower, problem = self.tower, self.problem
-        places = records.z_q, records.z_flux, records.compass, records.site_index
-        sizes = tower.assumed_sizes, tower.estimates_errors
-        given = jax.tree.leaves((data, places, sizes, tower.model, problem.search))
-        # In float32, the last digits that differ between machines are gone.
-        rounded = [np.asarray(array, np.float32) + 0.0 for array in given]
-        weights = [np.round(array, 3) + 0.0 for array in weights_of(closure)]
-        return [*rounded, *weights, repr((settings, sides, problem.names))]
+        raise NotImplementedError
 
-    def run(self) -> TrainingState:
-        """Train to the last step, or until patience runs out."""
-        training, state, file = self.training, self._first_state(), None
-        if training.checkpoint is not None:
-            file = Checkpoint(training.checkpoint, self._identity())
-            state = file.resume(state, state.is_start_of)
-        while state.step < training.steps:
-            if training.patience is not None and state.has_settled(training.patience):
-                break
-            state = self._to_next_check(state)
-            if file is not None:
-                file.write(state)
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _update(optimizer: Any, objective: Any, shared: Any, *each: Any) -> tuple[Variables, Any]:
+    def of_member(variables: Variables, state: Any, batch: Any, value: Array, slope: Any) -> Any:
+        extra = {"value": value, "grad": slope, "value_fn": lambda x: objective(shared, x, batch)}
+        change, state = optax.with_extra_args_support(optimizer).update(
+            slope, state, variables, **extra
+        )
+        return optax.apply_updates(variables, change), state
+
+    return jax.vmap(of_member)(*each)
+
+
+def _to_next_check(task: Task, optimizer: Any, state: TrainingState) -> TrainingState:
+    variables, optimizer_state, memory, best, log = state
+    last = min(state.step + task.training.check_every, task.training.steps)
+    total: Any = jax.tree.map(np.zeros_like, (variables, log[0, 1]))
+    for step in range(state.step, last):
+        index = minibatch(task.split.weight, task.width, task.seed, step)
+        *found, cost = task.slopes(variables, memory, index)
+        variables, optimizer_state = _update(
+            optimizer, task.objective, task.shared, variables, optimizer_state, *found
+        )
+        variables, cost = jax.tree.map(np.asarray, (variables, cost))
+        total = jax.tree.map(np.add, total, (variables, cost))
+    # The mean of the iterates is rid of most of the minibatches' noise.
+    mean, cost = jax.tree.map(lambda leaf: leaf / (last - state.step), total)
+    state = TrainingState(variables, jax.device_get(optimizer_state), memory, best, log)
+    return state.checked(last, mean, *task.costs(mean, memory, cost))
+
+
+def train_members(task: Task, progress: Progress | None) -> TrainingState:
+    """Train to the last step, or until patience runs out. It needs float64 enabled."""
+    training, file = task.training, None
+    optimizer, (variables, memory) = training.optimizer or ADAM, task.start()
+    costs = task.costs(variables, memory, None)
+    optimizer_state = jax.device_get(jax.jit(jax.vmap(optimizer.init))(variables))
+    log = np.array([[0 * costs[0], *costs]])
+    state = TrainingState(variables, optimizer_state, memory, variables, log)
+    if training.checkpoint is not None:
+        file = Checkpoint(training.checkpoint, task.identity())
+        state = file.resume(state, state.is_start_of)
+    while state.step < training.steps and not (
+        training.patience and state.has_settled(training.patience)
+    ):
+        state = _to_next_check(task, optimizer, state)
+        if file is not None:
+            file.write(state)
+        if progress is not None:
             _, cost, watched = state.log[-1].mean(axis=1)
-            self.problem.tell(
-                f"training: step {state.step} of {training.steps}, cost {cost:.4f}"
-                + f", held out {watched:.4f}" * bool(self.split.held_out.any())
-            )
-        return state
-
-    def outcome(self, state: TrainingState) -> tuple[Problem, Point]:
-        """The problem with the trained closure, and all its records solved."""
-        members, count = self.split.weight.shape
-        weights = state.best.weights if members > 1 else [own[0] for own in state.best.weights]
-        shift = state.best.shift.mean(axis=0)
-        model = self.setup.model
-        model = dataclasses.replace(model, closure=with_weights(model.closure, weights))
-        setup = self.setup._replace(model=model)
-        # As many copies as members share out the records, which reuses the compiled solver.
-        copies = jax.tree.map(lambda leaf: np.stack([leaf] * members), Variables(weights, shift))
-        # These are the starts of `restart_records`, so presets have no edge in a comparison.
-        starts = [(state.unknowns, 1.0)] + [
-            (np.stack([start.unknowns(self.tower.guess)] * members), start.softness)
-            for start in (*MAIN_STARTS, *FURTHER_STARTS)
-        ]
-        parts, ones = [], np.ones((members, count))
-        for index in in_batches(ones[:1], members * self.width).reshape(-1, members, self.width):
-            ready = prepare(setup, copies, self._batch(index, ones))
-            tries = [
-                self._solve(ready, start.copy(), index, _FINAL_STEPS, softness)
-                for start, softness in starts
-            ]
-            flat = jax.tree.map(lambda leaf: np.concatenate(leaf, axis=-1), tries)
-            parts.append(functools.reduce(cheaper, flat))
-        found = jax.tree.map(lambda *each: np.concatenate(each, axis=-1)[..., :count], *parts)
-
-        problem = self.problem.replace(towers=(dataclasses.replace(self.tower, model=model),))
-        records = (self.point.records[0]._replace(**found._asdict()),)
-        vector, cost = setup.vector(shift, np), float(found.cost.sum())
-        return problem, self.point._replace(vector=vector, cost=cost, records=records)
+            held_out = f", held out {watched:.4f}" * bool(task.split.held_out.any())
+            progress(f"training: step {state.step} of {training.steps}, cost {cost:.4f}{held_out}")
+    return state

@@ -1,10 +1,12 @@
 """Rough starting values from neutral profiles, by medians so that a spike cannot spoil them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxsl._numerics.loops import namespace, without_gradient
+from jaxsl.inference.model._parts import Part
 from jaxsl.inference.model._records import Records
 from jaxsl.observations._levels import log_slope, median_over_levels
 from jaxsl.observations._profiles import Profiles, mean_over_levels
@@ -31,9 +33,9 @@ def guess_roughness(obs: Profiles) -> Any:
     return xp.clip(xp.exp(xp.minimum(guess, 10.0)), 1e-5, 0.25 * xp.nanmin(height, initial=10.0))
 
 
-def guess_unknowns(obs: Profiles, records: Records, z0m: Any) -> Any:
+def guess_unknowns(obs: Profiles, records: Records, z0m: Any, observables: Sequence[Part]) -> Any:
     """(unknowns, records), for a roughness length of about z0m."""
-    obs, records, z0m = without_gradient((obs, records, z0m))
+    obs, records, z0m, observables = without_gradient((obs, records, z0m, observables))
     xp = namespace(obs, z0m)
     log_height = xp.log(xp.maximum((obs.z_wind - obs.d) / z0m, 1.5))
     ustar = median_over_levels(xp.hstack([KAPPA * obs.wind / log_height, obs.ustar]))
@@ -55,4 +57,9 @@ def guess_unknowns(obs: Profiles, records: Records, z0m: Any) -> Any:
     moisture = line(obs.z_q, obs.q, obs.q_surface) if records.is_moist else ()
     # Stable profiles are far from logarithmic, so they start at a modest z/L.
     most = 2 * ustar * records.theta / (4 * records.z_wind.max(axis=0, initial=1.0))
-    return xp.stack([ustar, xp.minimum(buoyancy, most), level, *moisture])
+    own = []
+    for part in observables:
+        z, values = obs.extra[part.name]
+        own += part.whole.first_guess(z - obs.d, values, ustar)
+    own = [xp.nan_to_num(row) / unit for row, unit in zip(own, records.units, strict=True)]
+    return xp.stack([ustar, xp.minimum(buoyancy, most), level, *moisture, *own])

@@ -16,19 +16,16 @@ from jaxsl.observations._levels import (
     sensor_variables,
     stacked,
 )
-from jaxsl.observations._profiles import FLUXES, SURFACE, VARIABLES, Profiles
+from jaxsl.observations._profiles import SURFACE, VARIABLES, Profiles, is_flux
 
 COMPASS_POINTS = 8
 _LEAST_VENTILATION = 0.3  # Free convection stirs a screen by about this much, in m/s.
 
 
 class Records(eqx.Module):
-    """The last axis counts records. `observed` stacks the sensors of all `VARIABLES` in order."""
+    """The last axis counts records. `observed` stacks the sensors of all variables in order."""
 
-    z_wind: Array
-    z_theta: Array
-    z_q: Array
-    z_flux: Array
+    z: Array  # Each sensor's height above ground. Missing values have a usable one too.
     observed: Array  # Temperature and humidity are departures from the record's mean.
     precision: Array  # This is 1/(error size), and 0 where the value is missing.
     bias: Array  # The residual that is expected even of a true model; see `_error_sizes`.
@@ -38,32 +35,45 @@ class Records(eqx.Module):
     z_top: Array  # The highest sensor.
     ventilation: Array  # The wind at each thermometer, m/s.
     compass: Array  # Weights that interpolate between compass points; 0 with no direction.
+    wind_direction: Array  # This is NaN where it is missing, as features are.
     has_moisture: Array  # This is 1 where the record tells its moisture flux.
     site_index: Array  # It says which of the model's roughness lengths applies.
     weight: Array  # It says how many times the record counts.
     features: Array
-    counts: tuple[int, ...] = eqx.field(static=True)
+    units: Array  # The observables' own unknowns are counted in these, which keeps them near 1.
+    layout: tuple[tuple[str, int], ...] = eqx.field(static=True)  # Each variable has so many rows.
+    tables: Array | None = None  # A closure whose networks have run takes these as its features.
 
     @property
     def is_moist(self) -> bool:
         """Whether the records have humidity unknowns."""
-        counts = dict(zip(VARIABLES, self.counts, strict=True))
+        counts = dict(self.layout)
         return counts["q"] + min(counts["q_surface"], counts["q"]) > 1 or counts["wq"] > 0
 
     @property
     def variables(self) -> np.ndarray:
         """The variable that each row of `observed` measures."""
-        return np.repeat(VARIABLES, self.counts)
+        return np.repeat(*zip(*self.layout, strict=True))
+
+    @property
+    def kind_names(self) -> tuple[str, ...]:
+        """What has an error size of its own."""
+        return KINDS + tuple(name for name, _ in self.layout[len(VARIABLES) :])
 
     @property
     def kinds(self) -> np.ndarray:
-        """The index in `KINDS` of each row's error size."""
-        return np.array([KINDS.index(kind_of(name)) for name in self.variables], int)
+        """The index in `kind_names` of each row's error size."""
+        return np.array([self.kind_names.index(kind_of(name)) for name in self.variables], int)
+
+    @property
+    def z_wind(self) -> Array:
+        return self.z[self.rows("wind")]
 
     def rows(self, variable: str) -> slice:
         """Where a variable's sensors stand in `observed`."""
-        index = VARIABLES.index(variable)
-        return slice(sum(self.counts[:index]), sum(self.counts[: index + 1]))
+        names, counts = zip(*self.layout, strict=True)
+        index = names.index(variable)
+        return slice(sum(counts[:index]), sum(counts[: index + 1]))
 
     def error_sizes(self, sizes: Any, readings: Any) -> Any:
         """The error size of readings like `observed`, from a (constant, share) for each kind."""
@@ -88,7 +98,8 @@ def _ventilation(z_wind: Any, wind: Any, present: Any, z: Any) -> Any:
     return xp.maximum(at_one_metre + slope * xp.log(z), _LEAST_VENTILATION)
 
 
-def _compass(obs: Profiles) -> Any:
+def compass(obs: Profiles) -> Any:
+    """(points, records): weights that interpolate to each record's wind direction."""
     if obs.wind_direction is None:
         return np.zeros((COMPASS_POINTS, len(obs)))
     xp = namespace(obs.wind_direction)
@@ -98,8 +109,8 @@ def _compass(obs: Profiles) -> Any:
     return known * xp.maximum(1 - xp.minimum(away, COMPASS_POINTS - away), 0.0)
 
 
-def to_records(obs: Profiles, sizes: Any, site_index: Any) -> Records:
-    """Every finite mean value must have a usable height. Features keep their NaN."""
+def to_records(obs: Profiles, sizes: Any, site_index: Any, units: list[Any]) -> Records:
+    """Every finite mean value must have a usable height."""
     xp, variables = namespace(obs), sensor_variables(obs)
     values, z = stacked(obs).T, stacked(obs, "z_").T
     present = xp.isfinite(values)
@@ -109,13 +120,12 @@ def to_records(obs: Profiles, sizes: Any, site_index: Any) -> Records:
     values, placed = xp.where(present, values, 0.0), present & xp.isfinite(z) & (z > 0)
     z_top = xp.maximum(xp.where(placed, z, -np.inf).max(axis=0), obs.d + 1)
     # A flux of unknown height is put halfway up the tower. Missing values get any usable height.
-    is_flux = np.isin(variables, FLUXES)
-    z = xp.where(placed, z, xp.where(is_flux[:, None], (obs.d + z_top) / 2, z_top))
+    fluxes = np.array([is_flux(name) for name in variables], bool)
+    z = xp.where(placed, z, xp.where(fluxes[:, None], (obs.d + z_top) / 2, z_top))
     theta, q = references(obs)
     wind = variables == "wind"
     arrays: dict[str, Any] = {
-        **{f"z_{name}": z[variables == name] for name in ("wind", "theta", "q")},
-        "z_flux": z[is_flux],
+        "z": z,
         "observed": xp.where(present, values - _centre(variables, theta, q), 0.0),
         "precision": 1.0 * present,
         "bias": np.zeros(values.shape),
@@ -124,12 +134,16 @@ def to_records(obs: Profiles, sizes: Any, site_index: Any) -> Records:
         "z_lowest": xp.vstack([z[np.isin(variables, ("theta", "q"))], z_top]).min(axis=0),
         "z_top": z_top,
         "ventilation": _ventilation(z[wind], values[wind], present[wind], z[variables == "theta"]),
-        "compass": _compass(obs),
+        "compass": compass(obs),
+        "wind_direction": np.full(len(obs), np.nan)
+        if obs.wind_direction is None
+        else obs.wind_direction,
         "has_moisture": 1.0 * ((scalar_levels(obs, "q") > 1) | xp.isfinite(obs.wq).any(axis=1)),
         "site_index": site_index.astype(np.int32),
         "weight": np.ones(len(obs)),
         "features": np.empty((0, len(obs))) if obs.features is None else obs.features.T,
+        "units": xp.outer(xp.asarray(units, float), np.ones(len(obs))),
     }
-    records = Records(**arrays, counts=tuple(len(obs.sensors[name]) for name in VARIABLES))
+    records = Records(**arrays, layout=tuple((name, len(own)) for name, own in obs.sensors.items()))
     precision = present / records.error_sizes(sizes, records.observed)
     return eqx.tree_at(lambda tree: tree.precision, records, precision)

@@ -1,26 +1,34 @@
-"""What a tower's records share besides the closure: roughness, displacement and sensor errors."""
+"""What a tower's records share besides the closure: the public view of a `Model`."""
 
 import dataclasses
+import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsl._core.errors import InputError
+from jaxsl._core.parameters import declared
 from jaxsl._numerics.loops import is_traced, namespace
 from jaxsl.closures._closure import Closure
-from jaxsl.inference.model._flaws import Flaws
 from jaxsl.inference.model._model import Model, anonymous
+from jaxsl.inference.model._parts import Extension, Observable, Part, Placeholder, Role, Term
 from jaxsl.inference.model._records import COMPASS_POINTS
+from jaxsl.inference.model.terms import FLAWS
+from jaxsl.inference.model.terms._bends import Bends
+from jaxsl.inference.model.terms._corrections import Gains, Offsets, ProfileOffsets
+from jaxsl.inference.model.terms._rose import Rose
 from jaxsl.observations._levels import sensor_keys
-from jaxsl.observations._profiles import FLUXES, SURFACE, Profiles
+from jaxsl.observations._profiles import FLUXES, MEANS, SURFACE, Profiles
 from jaxsl.surface.roughness._scalar import ScalarRoughness
 
 OFFSET = ("theta", "q", *SURFACE)  # Sensors of these have offsets, and the others gains.
+_CORRECTED = ("theta", "q", "wind", *SURFACE, *FLUXES)  # Checkpoints depend on this order.
 
 
 def sector_edges(sectors: Any) -> tuple[float, ...]:
@@ -48,7 +56,7 @@ def sector_index(edges: Sequence[float], obs: Profiles) -> Any:
 
 def checked_z0h(z0h: Any) -> Any:
     """A roughness length for heat, a model of it, or None."""
-    if z0h is None or isinstance(z0h, ScalarRoughness) or is_traced(z0h):
+    if z0h is None or isinstance(z0h, ScalarRoughness | Placeholder) or is_traced(z0h):
         return z0h
     if isinstance(z0h, eqx.Module) or np.ndim(z0h) or not 0 < z0h < np.inf:
         raise InputError(f"z0h is {z0h}; give a positive length in m, or a scalar roughness model")
@@ -84,6 +92,7 @@ class Site:
         z0h: the roughness length for heat in m, or a scalar roughness model; None unless surface
             values were used.
         z0q: that for vapour, m; None if it is the same as z0h.
+        terms, observables: the caller's, by name. A constant for each sensor is a dictionary.
     """
 
     z0m: Any
@@ -97,15 +106,20 @@ class Site:
     rose: tuple[float, ...] = ()
     z0h: Any = None
     z0q: Any = None
+    terms: Mapping[str, Term] = dataclasses.field(default_factory=dict)
+    observables: Mapping[str, Observable] = dataclasses.field(default_factory=dict)
 
     @property
     def roughness_names(self) -> list[str]:
         """The names of the roughness lengths in a fit."""
         if isinstance(self.z0m, eqx.Module):
             return []
+        return [f"z0m[{sector}]" for sector in self._sectors] or ["z0m"]
+
+    @property
+    def _sectors(self) -> list[str]:
         ends = (*self.sector_edges[1:], *self.sector_edges[:1])
-        spans = zip(self.sector_edges, ends, strict=True)
-        return [f"z0m[{start:g}-{end:g}]" for start, end in spans] or ["z0m"]
+        return [f"{start:g}-{end:g}" for start, end in zip(self.sector_edges, ends, strict=True)]
 
     def _roughness(self, obs: Profiles) -> tuple[Any, Any]:
         if self.sector_edges:
@@ -133,36 +147,112 @@ class Site:
         Returns:
             The model that the records share, and which of its roughness lengths each one takes.
         """
-
-        def lined_up(table: Mapping[str, float], variable: str, default: float) -> np.ndarray:
-            found = by_sensor(table, obs, variable)
-            if variable not in FLUXES and all(value is None for value in found):
-                return np.empty(0)
-            return np.array([default if value is None else value for value in found], float)
-
-        flaws = None
-        if self.nuisance:
-            flaws = Flaws(
-                np.hstack([lined_up(self.gains, name, 1.0) for name in FLUXES]),
-                np.log(self.rose or np.ones(COMPASS_POINTS)),
-                np.zeros(COMPASS_POINTS),
-                **self.nuisance,
-            )
+        used = {name: self.observables[name] for name in obs.extra if name in self.observables}
+        for each in (self.z0m, self.z0h, self.sublayer, *self.terms.values(), *used.values()):
+            if isinstance(each, Placeholder):
+                raise each.refusal()
+        terms = [Part.of(term, Role.SENSOR) for term in self._corrections(obs)]
+        terms += [Part.of(term.at_site(closure, obs), role) for term, role in self._flaws()]
+        terms += [_lined_up(name, term, closure, obs) for name, term in self.terms.items()]
+        observables = tuple(_lined_up(name, own, closure, obs) for name, own in used.items())
         roughness, index = self._roughness(obs)
-        model = Model(
-            anonymous(closure),
+        ground = (
             roughness,
             self.d if is_traced(self.d) else float(self.d),
-            lined_up(self.offsets, "theta", 0.0),
-            lined_up(self.offsets, "q", 0.0),
-            lined_up(self.gains, "wind", 1.0),
             self.sublayer,
-            flaws,
             self.z0h,
             self.z0q,
-            *(lined_up(self.offsets, name, 0.0) if obs.sensors[name] else None for name in SURFACE),
         )
-        return model, index
+        return Model(anonymous(closure), *ground, tuple(terms), observables), index
+
+    def _flaws(self) -> Iterator[tuple[Term, Role]]:
+        if self.nuisance:
+            share = np.zeros(COMPASS_POINTS) if self.rose else None
+            yield Rose(np.log(self.rose or np.ones(COMPASS_POINTS)), share), Role.HIDDEN
+            for flaw in FLAWS:
+                yield (
+                    flaw(**{k: v for k, v in self.nuisance.items() if k in declared(flaw)}),
+                    Role.FLAW,
+                )
+            yield Bends(), Role.HIDDEN
+
+    def _corrections(self, obs: Profiles) -> Iterator[Term]:
+        for name in (*_CORRECTED, *obs.extra):
+            has_level = name in MEANS or getattr(self.observables.get(name), "unknowns", 0)
+            offsets = ProfileOffsets if has_level else Offsets
+            for kind, table, none in ((offsets, self.offsets, 0.0), (Gains, self.gains, 1.0)):
+                found = by_sensor(table, obs, name)
+                if any(value is not None for value in found):
+                    yield kind(name, np.array([none if x is None else x for x in found], float))
+
+    def _fitted(self, model: Model, obs: Profiles, site_index: np.ndarray) -> "Site":
+        """The inverse of `model`, with Python numbers."""
+        model = jax.tree.map(lambda x: x if np.ndim(x) else np.asarray(x).item(), model)
+        z0m, keys = model.roughness, sensor_keys(obs)
+        if not isinstance(z0m, eqx.Module):
+            z0m = float(z0m[0]) if z0m.size == 1 else math.exp(np.log(z0m)[site_index].mean())
+        found: dict[str, Any] = {"offsets": {}, "gains": {}, "nuisance": {}, "terms": {}}
+        for part in model.terms:
+            term = part.whole
+            if part.role is Role.SENSOR:
+                table = found["gains" if isinstance(term, Gains) else "offsets"]
+                table.update(zip(keys[term.variable], term.values.tolist(), strict=True))
+            elif part.role is Role.FLAW:
+                found["nuisance"] |= {name: getattr(term, name) for name in declared(term)}
+            elif part.role is Role.OWN:
+                found["terms"][part.name] = _by_sensor_name(term, keys)
+            elif isinstance(term, Rose) and term.rose.any():
+                found["rose"] = tuple(np.exp(term.logs).tolist())
+        return dataclasses.replace(
+            self,
+            **found,
+            **{name: getattr(model, name) for name in ("d", "z0h", "z0q", "sublayer")},
+            z0m=z0m,
+            sector_z0m=tuple(model.roughness.tolist()) if self.sector_edges else (),
+            observables={x.name: _by_sensor_name(x.whole, keys) for x in model.observables},
+        )
+
+
+def with_fields(whole: Any, values: Mapping[str, Any]) -> Any:
+    """A copy that has not passed through its class's own constructor."""
+    copy = object.__new__(type(whole))
+    vars(copy).update(vars(whole), **values)
+    return copy
+
+
+def _by_sensor_name(whole: Extension, keys: Mapping[str, Sequence[str]]) -> Any:
+    tables = {
+        field: dict(zip(keys[param.per_sensor], getattr(whole, field).tolist(), strict=True))
+        for field, param in declared(whole).items()
+        if param.per_sensor
+    }
+    return with_fields(whole, tables)
+
+
+def _lined_up(name: str, given: Extension, closure: Closure, obs: Profiles) -> Part:
+    """The caller's part with arrays for constants, in the order of these observations' sensors."""
+    whole, values = given.at_site(closure, obs), {}
+    for field, param in declared(whole).items():
+        value, label, variable = getattr(whole, field), f"{name}.{field}", param.per_sensor
+        if variable and variable not in obs.sensors:
+            known = ", ".join(obs.sensors)
+            raise InputError(f"{label} is for each sensor of {variable!r}; choose from {known}")
+        if variable and isinstance(value, Mapping):
+            start = getattr(type(whole), field, 0.0)
+            value = [start if own is None else own for own in by_sensor(value, obs, variable)]
+        xp = namespace(value)
+        try:
+            value = xp.asarray(value, float)
+            values[field] = (
+                xp.broadcast_to(value, len(obs.sensors[variable])) if variable else value
+            )
+        except (TypeError, ValueError):
+            raise InputError(
+                f"{label} is {value!r}; give a number, or one for each sensor"
+            ) from None
+        if xp is np and not (np.isfinite(value) & ((value > 0) | (not param.positive))).all():
+            raise InputError(f"{label} is {value}; give a {'positive ' * param.positive}number")
+    return Part.of(with_fields(whole, values), Role.OWN, name)
 
 
 def warn_of_unknown_sensors(site: Site, obs: Profiles) -> None:
@@ -172,9 +262,7 @@ def warn_of_unknown_sensors(site: Site, obs: Profiles) -> None:
         ("gains", site.gains, ("wind",)),
     ):
         names = {name: name for name in table}
-        used = {
-            name for variable in (*variables, *FLUXES) for name in by_sensor(names, obs, variable)
-        }
+        used = {name for variable in obs.sensors for name in by_sensor(names, obs, variable)}
         unknown = [
             sensor
             for variable in variables

@@ -1,4 +1,4 @@
-"""The loops in which an optax transformation drives the shared constants."""
+"""The loop in which an optax transformation drives the shared constants."""
 
 import functools
 import operator
@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import optax
 
 from jaxsl._numerics.loops import changed_if, is_traced, namespace, select, while_loop
 from jaxsl.inference.solve._objective import (
+    COLD_STEPS,
     WARM_STEPS,
     Trial,
     differentiable_cost,
@@ -17,9 +19,16 @@ from jaxsl.inference.solve._objective import (
 )
 from jaxsl.inference.solve._optimisers import gauss_newton, newton_step, whitened
 from jaxsl.inference.solve._problem import Point, Problem
+from jaxsl.inference.solve._unknowns import COLD
 
 # These bound the fall in cost still promised. A fall of 0.5 is a move of one standard error.
 ROUGH, LOOSE, TIGHT = 1e-1, 1e-2, 1e-7
+# Gauss-Newton steps are few and costly. A user's optimiser may need many short ones.
+_MOST_STEPS, _MOST_OWN_STEPS = 300, 20_000
+# A leg ends after so many steps, which is sooner where passes over the records are slow.
+_LEG, _LEG_OF_MANY_RECORDS, _MANY_RECORDS = 100, 25, 10_000
+_SHORTEST_LEG, _LEAST_MOVE = 12, 1e-9  # A schedule may begin with steps of no length.
+_LEAST_GAIN = 0.01  # A leg must gain this share of the tolerance to earn another.
 _BATCH_RECORDS = 2**15  # A batch of so many records takes about 100 MB.
 
 
@@ -44,102 +53,101 @@ def has_converged(problem: Problem, point: Point) -> Any:
     return point.remaining < LOOSE + 3 * _roughness(problem, point)
 
 
-class _Descent(NamedTuple):
-    """The state of one descent. It goes in runs, and each run has a fresh optimiser."""
+class Descent(NamedTuple):
+    """The state of one descent. It goes in legs, each of which sets out from the best point."""
 
     best: Point
     trial: Any
     optimizer_state: Any
     tolerance: Any
-    last_step: Any  # The descent ends with the run that reaches this.
-    run_steps: Any
-    earlier_cost: Any  # This is the cost at the end of the previous run.
-    goes_on: Any
+    last_step: Any  # The descent ends with the leg that reaches this.
+    leg_steps: Any = np.int32(0)
+    earlier_cost: Any = np.inf  # This is the cost at the end of the leg before.
+    goes_on: Any = np.True_
 
 
-def _optimizer(problem: Problem) -> Any:
+def optimizer_of(problem: Problem) -> optax.GradientTransformationExtraArgs:
     return gauss_newton() if problem.optimizer is None else whitened(problem.optimizer)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _own_update(
-    optimizer: Any, problem: Problem, starts: Any, *arguments: Any, **extra: Any
-) -> Any:
+@jax.jit
+def _own_update(problem: Problem, starts: Any, *arguments: Any, **extra: Any) -> Any:
     """A step of a user's optimiser, which may search along a line."""
     cost = functools.partial(differentiable_cost, problem, starts=starts)
-    return whitened(optimizer).update(*arguments, value_fn=cost, **extra)
+    return optimizer_of(problem).update(*arguments, value_fn=cost, **extra)
 
 
-def _new_run(problem: Problem, point: Point, tolerance: Any, last_step: Any, cost: Any) -> _Descent:
-    """A run whose first trial is the point itself."""
-    search = problem.search
-    vector = namespace(search, point).clip(point.vector, search.lower, search.upper)
-    state = _optimizer(problem).init(vector)
-    return _Descent(point, vector, state, tolerance, last_step, np.int32(0), cost, np.True_)
+def set_out(problem: Problem, point: Point, tolerance: Any, optimizer_state: Any = None) -> Descent:
+    """A descent whose first trial is the point itself. The optimiser may go on from a state."""
+    xp, search = namespace(point, tolerance), problem.search
+    trial = xp.clip(point.vector, search.lower, search.upper)
+    state = optimizer_of(problem).init(trial) if optimizer_state is None else optimizer_state
+    last_step = point.steps + (_MOST_STEPS if problem.optimizer is None else _MOST_OWN_STEPS)
+    return Descent(point, trial, state, xp.fmax(tolerance, _roughness(problem, point)), last_step)
 
 
-def _first_run(problem: Problem, point: Point, tolerance: Any) -> _Descent:
-    xp = namespace(point, tolerance)
-    tolerance = xp.maximum(tolerance, _roughness(problem, point))
-    last_step = point.steps + (300 if problem.optimizer is None else 20_000)
-    return _new_run(problem, point, tolerance, last_step, xp.asarray(np.inf, point.vector.dtype))
-
-
-def _next_trial(problem: Problem, descent: _Descent, new: Point) -> _Descent:
-    """The optimiser's answer to a trial. The next is NaN if it has stalled."""
-    xp, best, update = namespace(new), descent.best, gauss_newton().update
+def _next_trial(problem: Problem, descent: Descent, new: Point) -> Descent:
+    """The optimiser's answer to a trial."""
+    update: Any = gauss_newton().update
     if problem.optimizer is not None:
-        silent = problem.replace(progress=None)
-        update = functools.partial(_own_update, problem.optimizer, silent, best.unknowns)
+        update = functools.partial(
+            _own_update, problem.replace(progress=None), descent.best.unknowns
+        )
     extra = {"value": new.cost, "curvature": new.curvature, "search": problem.search}
-    change, state = update(new.gradient, descent.optimizer_state, descent.trial, **extra)
-    trial = problem.search.within(descent.trial + xp.asarray(change))
-    stalled = ~(xp.abs(trial - best.vector).max() > 1e-9) & (descent.run_steps > 11)
-    return descent._replace(trial=xp.where(stalled, np.nan, trial), optimizer_state=state)
+    afresh, state = descent.leg_steps == 1, descent.optimizer_state
+    change, state = update(new.gradient, state, descent.trial, afresh=afresh, **extra)
+    trial = problem.search.within(descent.trial + namespace(new).asarray(change))
+    return descent._replace(trial=trial, optimizer_state=state)
 
 
-def _step(problem: Problem, descent: _Descent, new: Point) -> _Descent:
-    """The descent once its trial has been evaluated."""
+def _step(problem: Problem, descent: Descent, new: Point) -> Descent:
+    """The descent once its trial has been evaluated. It has arrived, walks on, or ends its leg."""
     xp, old, tolerance = namespace(new), descent.best, descent.tolerance
-    is_first = descent.run_steps == 0
-    better = (new.cost <= old.cost) & xp.isfinite(new.curvature.sum())
-    best = select(is_first | better, new, old)
+    is_first = descent.leg_steps == 0
+    best = select(is_first | ((new.cost <= old.cost) & xp.isfinite(new.curvature.sum())), new, old)
     remaining = newton_step(best.vector, best.gradient, best.curvature, problem.search)[1]
     best = best._replace(remaining=remaining, steps=old.steps + ~is_first)
-    descent = descent._replace(best=best, run_steps=descent.run_steps + 1)
-    unfinished = remaining > tolerance
-    descent = changed_if(unfinished, lambda x: _next_trial(problem, x, new), descent)
+    descent = descent._replace(best=best, leg_steps=descent.leg_steps + 1)
+    on_the_way = remaining > tolerance
+    descent = changed_if(on_the_way, lambda x: _next_trial(problem, x, new), descent)
 
-    longest = 100 if problem.optimizer is not None or problem.count < 10_000 else 25
-    is_short = descent.run_steps < longest
-    continues = unfinished & is_short & xp.isfinite(descent.trial).all()
-    falling = unfinished & (best.cost < descent.earlier_cost - 0.01 * tolerance)
-    stalled_near_the_end = is_short & (remaining < LOOSE)
-    restarts = ~continues & falling & ~stalled_near_the_end & (best.steps < descent.last_step)
-    return changed_if(
-        restarts,
-        lambda _: _new_run(problem, best, tolerance, descent.last_step, best.cost),
-        descent._replace(goes_on=continues),
+    is_slow = problem.optimizer is None and problem.count >= _MANY_RECORDS
+    has_time = descent.leg_steps < (_LEG_OF_MANY_RECORDS if is_slow else _LEG)
+    move = xp.abs(descent.trial - best.vector).max()
+    moves = (move > _LEAST_MOVE) | (xp.isfinite(move) & (descent.leg_steps < _SHORTEST_LEG))
+    walks_on = on_the_way & has_time & moves
+
+    # A leg that stalled close to the minimum has met the roughness of the cost, as another would.
+    has_gained = best.cost + _LEAST_GAIN * tolerance < descent.earlier_cost
+    is_worth_a_leg = (
+        has_gained & ~(has_time & (remaining < LOOSE)) & (best.steps < descent.last_step)
+    )
+    next_leg = descent._replace(trial=best.vector, leg_steps=np.int32(0), earlier_cost=best.cost)
+    return select(
+        on_the_way & ~walks_on & is_worth_a_leg, next_leg, descent._replace(goes_on=walks_on)
     )
 
 
-def minimise_batch(
-    batch: Sequence[tuple[Problem, Point]], tolerance: Any = TIGHT, stage: str = "fitting"
-) -> list[Point]:
-    """Descend from each point, until `tolerance` is met or its cost stops falling.
+def descend(
+    problems: Sequence[Problem], descents: list[Descent], stage: str, is_cold: Any = False
+) -> list[Descent]:
+    """Go on until each descent meets its tolerance, or its cost stops falling.
 
     The trials of all descents that still go on are evaluated together, so the problems must be
     alike as `evaluate_batch` says. Each ends where it would alone. A traced batch has one member.
+    `is_cold` says that the records are still at their first guess.
     """
-    problems = [problem for problem, _ in batch]
+    softness, steps = select(is_cold, (COLD, COLD_STEPS), (1.0, WARM_STEPS))
 
-    def advance(descents: list[_Descent]) -> list[_Descent]:
+    def trial(problem: Problem, descent: Descent) -> Trial:
+        best = descent.best
+        earlier = [own.misfits for own in best.records]
+        return Trial(problem, descent.trial, best.unknowns, earlier, [softness] * len(earlier))
+
+    def advance(descents: list[Descent]) -> list[Descent]:
         active = {i: x for i, x in enumerate(descents) if is_traced(x.goes_on) or x.goes_on}
-        trials = [
-            Trial(problems[i], x.trial, x.best.unknowns, [own.misfits for own in x.best.records])
-            for i, x in active.items()
-        ]
-        found = dict(zip(active, evaluate_batch(trials, steps=WARM_STEPS), strict=True))
+        trials = [trial(problems[i], x) for i, x in active.items()]
+        found = dict(zip(active, evaluate_batch(trials, steps), strict=True))
         descents = [
             _step(problems[i], x, found[i]) if i in found else x for i, x in enumerate(descents)
         ]
@@ -147,14 +155,21 @@ def minimise_batch(
             problems[0].tell(f"{stage}: {_state_in_words(descents)}")
         return descents
 
-    def goes_on(descents: list[_Descent]) -> Any:
+    def goes_on(descents: list[Descent]) -> Any:
         return functools.reduce(operator.or_, (descent.goes_on for descent in descents))
 
-    start = [_first_run(problem, point, tolerance) for problem, point in batch]
-    return [descent.best for descent in while_loop(goes_on, advance, start)]
+    return while_loop(goes_on, advance, descents)
 
 
-def _state_in_words(descents: Sequence[_Descent]) -> str:
+def minimise_batch(
+    batch: Sequence[tuple[Problem, Point]], tolerance: Any = TIGHT, stage: str = "fitting"
+) -> list[Point]:
+    """The minimum of each problem, by `descend` from its point."""
+    descents = [set_out(problem, point, tolerance) for problem, point in batch]
+    return [each.best for each in descend([problem for problem, _ in batch], descents, stage)]
+
+
+def _state_in_words(descents: Sequence[Descent]) -> str:
     if len(descents) == 1:
         return f"step {descents[0].best.steps}, cost {descents[0].best.cost:.2f}"
     return f"{sum(not descent.goes_on for descent in descents)} of {len(descents)} done"

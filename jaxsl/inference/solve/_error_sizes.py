@@ -11,22 +11,17 @@ from scipy import special
 
 from jaxsl._numerics.chunks import map_chunks
 from jaxsl._numerics.loops import namespace, while_loop
-from jaxsl.inference.model._model import (
-    SMALLEST_USTAR,
-    USTAR,
-    information_share,
-    readings,
-    robust_weights,
-)
+from jaxsl.inference.model._readings import readings
+from jaxsl.inference.model._record import SMALLEST_USTAR, USTAR
 from jaxsl.inference.model._records import Records
-from jaxsl.inference.solve._descent import minimise, rough_tolerance
+from jaxsl.inference.model._student import information_share, robust_weights
 from jaxsl.inference.solve._problem import PerRecord, Point, Problem, Tower
 from jaxsl.observations._errors import KINDS, LEAST_SQUARES
-from jaxsl.observations._levels import median_over_levels
 
-SMALLEST_SCALE = 0.2  # Residuals may show sensors to be this much better than assumed, no more.
+# Residuals may show sensors to be this much better than assumed, and no more. Far less is known
+# beforehand of an extra quantity.
+_SMALLEST_SCALE, _SMALLEST_EXTRA_SCALE = 0.2, 1e-3
 _ENOUGH_RESIDUALS = 10
-_MOST_ROUNDS = 8
 
 
 def residuals_in_units(tower: Tower, each: PerRecord) -> Any:
@@ -41,6 +36,18 @@ def _freedom(records: Records, leverage: Any) -> Any:
     return (1 - leverage) * ((records.precision > 0) & (records.weight > 0) & (leverage < 0.98))
 
 
+def _sums_by_kind(records: Records, values: Any) -> Any:
+    """Over sensors and records, each of which counts as often as its weight says."""
+    by_kind = 1.0 * (np.arange(len(records.kind_names))[:, None] == records.kinds)
+    return by_kind @ (values @ records.weight)
+
+
+def least_sizes(tower: Tower) -> Any:
+    """The floor of each kind's constant part."""
+    is_standard = np.arange(len(tower.estimated)) < len(KINDS)
+    return tower.assumed_sizes[:, 0] * np.where(is_standard, _SMALLEST_SCALE, _SMALLEST_EXTRA_SCALE)
+
+
 def scale_equations(records: Records, misfits: Any, leverage: Any, tail: Any) -> tuple[Any, Any]:
     """For each kind, Student's likelihood equation for the error size, and its slope in ln size.
 
@@ -49,33 +56,39 @@ def scale_equations(records: Records, misfits: Any, leverage: Any, tail: Any) ->
     xp, freedom = namespace(records, misfits), _freedom(records, leverage)
     misfits = xp.where(freedom > 0, misfits, 0.0)
     weights = robust_weights(misfits, tail)
-    by_kind = 1.0 * (np.arange(len(KINDS))[:, None] == records.kinds)
-    excess = by_kind @ (weights * misfits**2 - freedom).sum(axis=1)
-    return excess, by_kind @ (2 * (weights * misfits) ** 2 / (1 + tail)).sum(axis=1)
+    excess = _sums_by_kind(records, weights * misfits**2 - freedom)
+    return excess, _sums_by_kind(records, 2 * (weights * misfits) ** 2 / (1 + tail))
 
 
 def has_enough_residuals(tower: Tower, leverage: Any) -> Any:
     """For each kind, whether its error size can be estimated."""
-    by_kind = np.arange(len(KINDS))[:, None] == tower.records.kinds
-    return tower.estimates_errors & (
-        by_kind @ _freedom(tower.records, leverage).sum(axis=1) >= _ENOUGH_RESIDUALS
-    )
+    freedom = _sums_by_kind(tower.records, _freedom(tower.records, leverage))
+    return np.array(tower.estimated) & (freedom >= _ENOUGH_RESIDUALS)
+
+
+def _weighted_median(values: Any, weights: Any) -> Any:
+    xp, order = namespace(values, weights), values.ravel().argsort()
+    values, total = values.ravel()[order], xp.cumsum(weights.ravel()[order])
+    return (
+        values[(total >= total[-1] / 2).argmax()] + values[(total > total[-1] / 2).argmax()]
+    ) / 2
 
 
 def _median_factors(tower: Tower, misfits: Any, leverage: Any, tail: Any) -> Any:
     """The plain model's factors: by the median residual, or its mean square under least squares."""
-    xp, freedom = namespace(tower, misfits), _freedom(tower.records, leverage)
-    standard = xp.where(freedom > 0, xp.abs(misfits), np.nan) / xp.sqrt(
-        xp.where(freedom > 0, freedom, 1.0)
-    )
-    factors = []
-    for kind in range(len(KINDS)):
-        rows = tower.records.kinds == kind
-        squares = xp.where(freedom[rows] > 0, misfits[rows] ** 2, 0.0).sum()
-        median = median_over_levels(standard[rows].reshape(1, -1))[0]
-        factors.append((xp.sqrt(squares / (freedom[rows].sum() + 1e-30)), median))
-    rms, medians = xp.asarray(factors).T
-    return rms if tail <= LEAST_SQUARES else medians / float(special.stdtrit(1 / tail, 0.75))
+    xp, records = namespace(tower, misfits), tower.records
+    freedom = _freedom(records, leverage)
+    misfits = xp.where(freedom > 0, xp.abs(misfits), 0.0)
+    if tail <= LEAST_SQUARES:
+        return xp.sqrt(
+            _sums_by_kind(records, misfits**2) / (_sums_by_kind(records, freedom) + 1e-30)
+        )
+    standard, counts = misfits / xp.sqrt(freedom + (freedom == 0)), (freedom > 0) * records.weight
+    medians = [
+        _weighted_median(standard[rows], counts[rows]) if rows.any() else 1.0
+        for rows in np.arange(len(tower.estimated))[:, None] == records.kinds
+    ]
+    return xp.asarray(medians) / float(special.stdtrit(1 / tail, 0.75))
 
 
 def _likelihood_factors(tower: Tower, misfits: Any, leverage: Any, tail: Any) -> Any:
@@ -133,47 +146,33 @@ def _revised(problem: Problem, point: Point, number: int) -> tuple[Tower, Any]:
     Shares of the magnitude refer to fitted values, since measured ones would favour low readings.
     """
     tower, each = problem.towers[number], point.records[number]
-    xp, records, is_plain = namespace(tower, each), tower.records, tower.model.flaws is None
+    xp, records, is_plain = namespace(tower, each), tower.records, tower.is_plain
     present, residuals = records.precision > 0, residuals_in_units(tower, each)
     fitted = records.observed - residuals
     misfits = (residuals - records.bias) / records.error_sizes(tower.sizes, fitted)
     rule = _median_factors if is_plain else _likelihood_factors
-    noise = rule(tower, misfits, each.leverage, problem.tail)
-    factors = xp.maximum(noise, SMALLEST_SCALE * tower.assumed_sizes[:, 0] / tower.sizes[:, 0])
+    noise = rule(tower, misfits, each.leverage, problem.final_tail)
+    factors = xp.maximum(noise, least_sizes(tower) / tower.sizes[:, 0])
     factors = xp.where(has_enough_residuals(tower, each.leverage), factors, 1.0)
     table = factors[:, None] * tower.sizes
     sizes, bias = records.error_sizes(table, fitted), records.bias
     if not is_plain:
         # Both biases follow the noise that the residuals show, which may be below the sizes in use.
-        noise, freedom = (
-            xp.minimum(noise, 2.0)[records.kinds],
-            _freedom(tower.records, each.leverage).sum(1),
-        )
+        noise = xp.minimum(noise, 2.0)[records.kinds]
+        freedom = _freedom(records, each.leverage) @ records.weight
         variance = noise**2 @ freedom / (freedom.sum() + 1e-9) / information_share(problem.tail)
         solution = records, each.unknowns, variance * each.covariance
         model = problem.model_at(point.vector, number)
         bias = map_chunks(_curvature_bias, model, solution, problem.mesh)[1]
         scatter = noise[:, None] * records.error_sizes(tower.sizes, fitted)
         bias += _selection_bias(tower, fitted, scatter)
-    if tower.estimates_errors or not is_plain:
+    if any(tower.estimated) or not is_plain:
         tower = tower.with_records(precision=present / sizes, bias=present * bias)
     return dataclasses.replace(tower, sizes=table), xp.abs(xp.log(factors)).max()
 
 
-def estimate_errors(problem: Problem, point: Point) -> tuple[Problem, Point]:
-    """Alternate between fitting the constants and revising the error sizes, until these settle."""
-    if problem.is_plain and not any(tower.estimates_errors for tower in problem.towers):
-        return problem, point
-    xp, tolerance = namespace(problem, point), 0.03 if problem.is_plain else 0.01
-
-    def one_round(state: Any) -> Any:
-        count, _, problem, point = state
-        revised = [_revised(problem, point, number) for number in range(len(problem.towers))]
-        towers, changes = zip(*revised, strict=True)
-        problem = problem.replace(towers=towers)
-        point = minimise(problem, point, rough_tolerance(problem), "estimating error sizes")
-        return count + 1, xp.asarray(changes).max(), problem, point
-
-    start = np.int32(0), xp.asarray(np.inf, point.vector.dtype), problem, point
-    end = while_loop(lambda s: (s[0] < _MOST_ROUNDS) & (s[1] >= tolerance), one_round, start)
-    return end[2], end[3]
+def revised(problem: Problem, point: Point) -> tuple[Problem, Any]:
+    """The problem under the sizes that its residuals show, and the largest change in their logs."""
+    each = [_revised(problem, point, number) for number in range(len(problem.towers))]
+    towers, changes = zip(*each, strict=True)
+    return problem.replace(towers=towers), namespace(changes).asarray(changes).max()

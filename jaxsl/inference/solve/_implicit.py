@@ -13,28 +13,25 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsl._numerics.chunks import map_chunks
-from jaxsl.inference.model._model import USTAR, readings, robust_weights
+from jaxsl.inference.model._model import unpack
+from jaxsl.inference.model._readings import readings
+from jaxsl.inference.model._record import USTAR
 from jaxsl.inference.model._records import Records
-from jaxsl.inference.model._vector import prior_cost, unpack
-from jaxsl.inference.solve._error_sizes import (
-    SMALLEST_SCALE,
-    has_enough_residuals,
-    scale_equations,
-)
+from jaxsl.inference.model._student import robust_weights
+from jaxsl.inference.solve._error_sizes import has_enough_residuals, least_sizes, scale_equations
 from jaxsl.inference.solve._problem import Problem
 from jaxsl.inference.solve._stages import Minimum
 from jaxsl.inference.solve._unknowns import at_floor
-from jaxsl.observations._errors import KINDS
 
 
 def _record_equations(shared: Any, record: Records, leverage: Array, point: Array) -> Array:
     """One record's share of the state's equations, and then its own. `point` is laid out alike."""
-    template, is_log, sizes, tail, follows_fit = shared
+    template, coding, sizes, tail, follows_fit = shared
     record, leverage = jax.tree.map(lambda leaf: leaf[..., None], (record, leverage))
-    vector, log_factors, unknowns = jnp.split(point, np.cumsum([len(is_log), len(KINDS)]))
+    vector, log_factors, unknowns = jnp.split(point, np.cumsum([len(coding.is_log), len(sizes)]))
 
     def model_readings(vector: Array, unknowns: Array) -> Array:
-        return readings(unpack(template, vector, is_log), record, unknowns[:, None])
+        return readings(unpack(template, vector, coding), record, unknowns[:, None])
 
     fitted, pull_back = jax.vjp(model_readings, vector, unknowns)
     magnitudes = jnp.where(follows_fit, fitted, record.observed)
@@ -70,8 +67,8 @@ def _linearised_tower(
 ) -> tuple[Array, Array]:
     """The slope of one tower's equations in its state, and their change along `change`."""
     tower, each = found.problem.towers[number], found.point.records[number]
-    follows_fit = tower.estimates_errors or tower.model.flaws is not None
-    settings = given.search.is_log[tower.index], tower.sizes, given.tail, follows_fit
+    follows_fit = any(tower.estimated) or not tower.is_plain
+    settings = given.search.coding.taking(tower.index), tower.sizes, given.final_tail, follows_fit
     state = jnp.concatenate([found.point.vector[tower.index], 0 * tower.sizes[:, 0]])
     shared = jax.tree.map(jnp.asarray, (tower.model, *settings, state))
     matrix, transfer = map_chunks(
@@ -102,18 +99,19 @@ def implicit_vector(given: Problem, found: Minimum) -> Array:
 def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (given, found), change = primals, tangents[0]
     at, search = found.point.vector, found.problem.search
-    count, factors = len(at), len(KINDS) * len(given.towers)
+    count, factors = len(at), sum(len(tower.sizes) for tower in given.towers)
     # The small ridge keeps an entry with no information in place.
-    matrix = jnp.pad(search.prior_precision + 1e-6 * jnp.eye(count, dtype=at.dtype), (0, factors))
-    pull = jax.jvp(lambda given: prior_cost(at, given.search)[1], (given,), (change,))[1]
-    push, moves = jnp.pad(pull, (0, factors)), [(search.lower < at) & (at < search.upper)]
+    prior = jax.jacfwd(lambda vector: search.prior(vector)[1])(at)
+    matrix, first = jnp.pad(prior + 1e-6 * jnp.eye(count, dtype=at.dtype), (0, factors)), count
+    pull = jax.jvp(lambda given: given.search.prior(at)[1], (given,), (change,))[1]
+    push, moves = jnp.pad(pull, (0, factors)), [search.inside(at)]
     for number, (tower, each) in enumerate(
         zip(found.problem.towers, found.point.records, strict=True)
     ):
-        index = np.hstack([tower.index, count + len(KINDS) * number + np.arange(len(KINDS))])
+        index = np.hstack([tower.index, np.arange(first, first := first + len(tower.sizes))])
         slope, own = _linearised_tower(given, change, found, number)
         matrix, push = matrix.at[np.ix_(index, index)].add(slope), push.at[index].add(own)
-        above_floor = tower.sizes[:, 0] > 1.001 * SMALLEST_SCALE * tower.assumed_sizes[:, 0]
+        above_floor = tower.sizes[:, 0] > 1.001 * least_sizes(tower)
         moves.append(has_enough_residuals(tower, each.leverage) & above_floor)
 
     # An entry that is held, or pressed to a bound, follows that value.

@@ -8,63 +8,57 @@ and the rose act only through each record's z0m, so one more serves those.
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsl._numerics.partials import with_jacobian
 from jaxsl.closures._closure import follow
-from jaxsl.inference.model._model import Model, residuals, roughness_length, with_jacobian
+from jaxsl.inference.model._model import Coding, Model, slots, unpack
+from jaxsl.inference.model._parts import Role
+from jaxsl.inference.model._readings import residuals
+from jaxsl.inference.model._record import roughness_length
 from jaxsl.inference.model._records import Records
-from jaxsl.inference.model._vector import entry_paths, unpack
-from jaxsl.observations._profiles import FLUXES
-
-_CORRECTED = {
-    ("gains",): ("wind",),
-    ("theta_offsets",): ("theta",),
-    ("q_offsets",): ("q",),
-    ("flaws", "flux_gains"): FLUXES,
-    ("theta_surface_offsets",): ("theta_surface",),
-    ("q_surface_offsets",): ("q_surface",),
-}
-_OF_Z0M = (("roughness",), ("flaws", "rose"))
+from jaxsl.inference.model.terms._rose import Rose
 
 
 def misfit_jacobian(
-    template: Model, vector: Array, is_log: Array, records: Records, unknowns: Array
+    template: Model, vector: Array, coding: Coding, records: Records, unknowns: Array
 ) -> Array:
     """The Jacobian at fixed unknowns, (entries, sensors, records)."""
-    paths = entry_paths(template)
-    corrections = [path for path in _CORRECTED if path in paths]
-    has_lengths = ("roughness",) in paths
-    is_alone = np.array([path not in (*_CORRECTED, *_OF_Z0M) for path in paths])
-    slot = np.maximum(np.cumsum(is_alone) - 1, 0)
+    corrections = [slot for slot in slots(template) if slot.role is Role.SENSOR]
+    lengths = [slot for slot in slots(template) if slot.path == ("roughness",)]
+    is_alone = np.ones(len(vector), bool)
+    for slot in (*corrections, *lengths, *(x for x in slots(template) if x.owner is Rose)):
+        is_alone[slot.entries] = False
+    place = np.maximum(np.cumsum(is_alone) - 1, 0)
 
     def misfit_of(short: Array) -> Array:
         """The last two entries raise every correction, and ln z0m."""
-        model = unpack(template, jnp.where(is_alone, short[slot], vector), is_log)
-        raised = [follow(model, path) + short[-2] for path in corrections]
-        model = eqx.tree_at(
-            lambda tree: [follow(tree, path) for path in corrections], model, raised
-        )
-        if has_lengths:
-            model = dataclasses.replace(model, roughness=model.roughness * (1 + short[-1]))
-        return residuals(model, records, unknowns)
+        model = unpack(template, jnp.where(is_alone, short[place], vector), coding)
+        leaves, structure = jax.tree.flatten(model)
+        for slot in corrections:
+            leaves[slot.leaf] += short[-2]
+        for slot in lengths:
+            leaves[slot.leaf] *= 1 + short[-1]
+        return residuals(jax.tree.unflatten(structure, leaves), records, unknowns)
 
     def shared_effects(vector: Array) -> tuple[Array, Any]:
-        """Each sensor's correction, and each record's ln z0m."""
-        model, by_sensor = unpack(template, vector, is_log), jnp.zeros_like(records.observed[:, 0])
-        for path in corrections:
-            rows = np.flatnonzero(np.isin(records.variables, _CORRECTED[path]))
-            by_sensor = by_sensor.at[rows[0] : rows[-1] + 1].set(follow(model, path))
-        if not has_lengths:
+        """Each sensor's correction, and each record's ln z0m before the caller's terms act."""
+        model, by_sensor = unpack(template, vector, coding), jnp.zeros_like(records.observed[:, 0])
+        for slot in corrections:
+            term = follow(model, slot.path[:-1])
+            by_sensor = by_sensor.at[records.rows(term.variable)].set(term.values)
+        if not lengths:
             return by_sensor, jnp.zeros_like(records.weight)
-        return by_sensor, jnp.log(roughness_length(model, records, unknowns[0]))
+        built_in = tuple(part for part in model.terms if part.role is not Role.OWN)
+        model = dataclasses.replace(model, terms=built_in)
+        return by_sensor, jnp.log(roughness_length(model, records, unknowns))
 
     short = jnp.pad(vector[is_alone], (0, 2))
     few, (by_sensor, by_record) = jax.lax.optimization_barrier(
         (with_jacobian(misfit_of, short)[1], with_jacobian(shared_effects, vector)[1])
     )
     grouped = by_sensor[:, :, None] * few[-2] + by_record[:, None] * few[-1]
-    return jnp.where(is_alone[:, None, None], few[slot], grouped)
+    return jnp.where(is_alone[:, None, None], few[place], grouped)

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsl.inference.model._model import Model, record_costs, residuals
+from jaxsl.inference.model._model import Model
+from jaxsl.inference.model._readings import residuals
 from jaxsl.inference.model._records import Records
+from jaxsl.inference.model._student import record_costs
 from jaxsl.inference.solve._starts import FURTHER_STARTS, MAIN_STARTS, Start
 from jaxsl.inference.solve._unknowns import implicit_unknowns, reweighted_costs, solve_records
 

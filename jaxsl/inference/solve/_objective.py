@@ -12,14 +12,10 @@ from jaxtyping import Array
 from jaxsl._numerics.chunks import Member, map_batch
 from jaxsl._numerics.kernels import short_sum
 from jaxsl._numerics.loops import namespace
-from jaxsl.inference.model._model import (
-    USTAR,
-    information_share,
-    record_costs,
-    residuals,
-    robust_weights,
-)
-from jaxsl.inference.model._vector import prior_cost, unpack
+from jaxsl.inference.model._model import unpack
+from jaxsl.inference.model._readings import residuals
+from jaxsl.inference.model._record import USTAR
+from jaxsl.inference.model._student import information_share, record_costs, robust_weights
 from jaxsl.inference.solve._forms import AnyForm, as_any_form
 from jaxsl.inference.solve._jacobian import misfit_jacobian
 from jaxsl.inference.solve._problem import PerRecord, Point, Problem
@@ -34,8 +30,8 @@ def evaluate_chunk(shared: Any, chunk: Any, real: Array, vector: Array) -> tuple
 
     With the records' unknowns eliminated, that matrix is a Schur complement.
     """
-    template, is_log, tail, steps, with_slopes = shared
-    (records, start, earlier, softness), model = chunk, unpack(template, vector, is_log)
+    template, coding, tail, steps, with_slopes = shared
+    (records, start, earlier, softness), model = chunk, unpack(template, vector, coding)
     is_large = isinstance(model.closure, AnyForm)
     solved = solve_records(model, records, start, tail, softness, steps, earlier, is_large)
     own = solved.jacobian.at[USTAR].multiply(jnp.where(at_floor(solved.unknowns), 0.0, 1.0))
@@ -44,7 +40,7 @@ def evaluate_chunk(shared: Any, chunk: Any, real: Array, vector: Array) -> tuple
     gain = jnp.asarray(sum(covariance[:, i, None] * (weights * row) for i, row in enumerate(own)))
 
     def slopes() -> tuple[Array, Array, Array]:
-        jacobian = misfit_jacobian(template, vector, is_log, records, solved.unknowns)
+        jacobian = misfit_jacobian(template, vector, coding, records, solved.unknowns)
         # Without the barriers, each kernel that reads one of these arrays would compute it again.
         jacobian = jax.lax.optimization_barrier(jacobian)
         # This is each constant's effect once the record's unknowns have absorbed their part.
@@ -97,7 +93,8 @@ def _solve_tower(
         unknown = np.broadcast_to(nan, records.observed.shape)
         earlier = unknown if trial.earlier is None else trial.earlier[number]
         softness = 1.0 if trial.softness is None else trial.softness[number]
-        softness = np.broadcast_to(np.asarray(softness, nan.dtype), records.weight.shape)
+        xp = namespace(softness)
+        softness = xp.broadcast_to(xp.asarray(softness, nan.dtype), records.weight.shape)
         return Member((records, trial.starts[number], earlier, softness), (trial.vector[index],))
 
     def unpadded(matrix: Any, each: PerRecord) -> tuple[Any, PerRecord]:
@@ -107,7 +104,7 @@ def _solve_tower(
     model = tower.model
     if closure is not model.closure:
         model = dataclasses.replace(model, closure=closure)
-    shared = model, problem.search.is_log[index], *settings
+    shared = model, problem.search.coding.taking(index), *settings
     found = map_batch(evaluate_chunk, shared, list(map(member, trials)), problem.mesh)
     return found if is_real.all() else [unpadded(*own) for own in found]
 
@@ -115,8 +112,8 @@ def _solve_tower(
 def _summed(trial: Trial, by_tower: Sequence[tuple[Any, PerRecord]], with_slopes: bool) -> Point:
     problem, vector = trial.problem, trial.vector
     xp = namespace(vector, by_tower)
-    (cost, gradient), curvature = prior_cost(vector, problem.search), problem.search.prior_precision
-    parts = []
+    cost, gradient, prior = problem.search.prior(vector)
+    parts, curvature = [], prior
     for tower, (matrix, each) in zip(problem.towers, by_tower, strict=True):
         each = each if with_slopes else each.without_slopes(len(tower.index))
         place = np.eye(len(vector), dtype=vector.dtype)[tower.index]
@@ -125,11 +122,11 @@ def _summed(trial: Trial, by_tower: Sequence[tuple[Any, PerRecord]], with_slopes
         curvature = curvature + place.T @ matrix @ place
         parts.append(each)
     unknown = xp.asarray(np.inf, vector.dtype)
-    return Point(vector, cost, gradient, curvature, tuple(parts), unknown, xp.asarray(0, np.int32))
+    return Point(vector, cost, gradient, curvature, prior, tuple(parts), unknown, np.int32(0))
 
 
 def evaluate_batch(
-    trials: Sequence[Trial], steps: int = 2 * WARM_STEPS, with_slopes: bool = True
+    trials: Sequence[Trial], steps: Any = 2 * WARM_STEPS, with_slopes: bool = True
 ) -> list[Point]:
     """Solve the records of each trial and sum them up, in time linear in the records.
 
@@ -137,33 +134,27 @@ def evaluate_batch(
     priors. No record takes more than so many `steps`.
     """
     problem = trials[0].problem
-    tail = np.asarray(problem.tail, trials[0].vector.dtype)
-    settings = tail, np.asarray(steps, np.int32), np.asarray(with_slopes)
+    tail = namespace(problem.tail).asarray(problem.tail, trials[0].vector.dtype)
+    settings = tail, namespace(steps).asarray(steps, np.int32), np.asarray(with_slopes)
     by_tower = [_solve_tower(trials, number, settings) for number in range(len(problem.towers))]
     return [_summed(trial, own, with_slopes) for trial, *own in zip(trials, *by_tower, strict=True)]
 
 
 def evaluate(
-    problem: Problem,
-    vector: Any,
-    starts: Sequence[Any],
-    softness: float = 1.0,
-    steps: int = 2 * WARM_STEPS,
+    problem: Problem, vector: Any, starts: Sequence[Any], steps: int = 2 * WARM_STEPS
 ) -> Point:
     """`evaluate_batch` for one trial."""
-    trial = Trial(problem, vector, starts, softness=[softness] * len(starts))
-    return evaluate_batch([trial], steps)[0]
+    return evaluate_batch([Trial(problem, vector, starts)], steps)[0]
 
 
 def hessian(problem: Problem, point: Point) -> Any:
     """The expected Hessian. Reweighted Gauss-Newton overstates the data's part of it."""
-    prior = problem.search.prior_precision
-    return prior + information_share(problem.tail) * (point.curvature - prior)
+    return point.prior + information_share(problem.tail) * (point.curvature - point.prior)
 
 
 def differentiable_cost(problem: Problem, vector: Array, starts: Sequence[Array]) -> Array:
     """The cost alone, for line searches. At the records' minimum their unknowns count as fixed."""
-    total = prior_cost(vector, problem.search)[0]
+    total = problem.search.prior(vector)[0]
     for number, (tower, start) in enumerate(zip(problem.towers, starts, strict=True)):
         model, records = problem.model_at(vector, number), tower.records
         frozen = jax.lax.stop_gradient(model)

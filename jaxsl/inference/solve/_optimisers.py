@@ -1,6 +1,7 @@
 """optax transformations for the shared constants.
 
 Both take the Gauss-Newton matrix as the extra argument `curvature` and the bounds as `search`.
+`afresh` says that the cost may have changed, or that the descent has gone back to its best point.
 Gauss-Newton steps work on NumPy arrays too, so a fit on the host need not compile them.
 """
 
@@ -127,6 +128,7 @@ def gauss_newton() -> optax.GradientTransformationExtraArgs:
 
     def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         xp, search = namespace(gradient), extra["search"]
+        state = select(extra["afresh"], init(params), state)
         point = _Trial(params, extra["value"], gradient, extra["curvature"])
         better = (point.value <= state.best.value) & xp.isfinite(point.curvature.sum())
         move = params - state.best.vector
@@ -149,48 +151,52 @@ def gauss_newton() -> optax.GradientTransformationExtraArgs:
 
 
 class _WhitenedState(NamedTuple):
-    started: Array
     origin: Array
     basis: Array
     scale: Array
     position: Array
+    bottom: Array  # This is where the bowl's bottom seemed to be at the last step.
     inner: optax.OptState
 
 
 @functools.lru_cache(maxsize=8)
 def whitened(optimizer: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
-    """Any optimiser, in coordinates in which the cost is a unit bowl one unit away."""
+    """Any optimiser, in coordinates in which the cost is a unit bowl one unit away.
+
+    The coordinates are chosen again when the descent begins `afresh`, but the optimiser keeps its
+    state. The bowl's bottom stays in place, so that what it has learned of the cost still holds.
+    """
     inner = optax.with_extra_args_support(optimizer)
 
     def init(vector: Any) -> Any:
         zeros = jnp.zeros_like(vector)
-        scale = jnp.ones((), vector.dtype)
-        return _WhitenedState(
-            jnp.asarray(False), vector, jnp.diag(zeros), scale, zeros, inner.init(zeros)
-        )
+        basis, scale = jnp.diag(zeros), jnp.ones((), vector.dtype)
+        return _WhitenedState(zeros, basis, scale, zeros, zeros, inner.init(zeros))
 
     def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         search: Search = extra["search"]
         cost: Callable[[Array], Array] = extra["value_fn"]
         slope, matrix, mask = _movable_system(params, gradient, extra["curvature"], search)
         root = jnp.linalg.inv(jnp.linalg.cholesky(matrix + jnp.diag(jnp.abs(slope)))).T
-        scale = jnp.where(state.started, state.scale, jnp.sum((slope @ root) ** 2) + 1e-30)
-        basis = jnp.where(state.started, state.basis, mask[:, None] * root * jnp.sqrt(scale))
+        scale = jnp.sum((slope @ root) ** 2) + 1e-30
+        basis = mask[:, None] * root * jnp.sqrt(scale)
+        position = state.bottom + slope @ basis / scale
+        fresh = params - basis @ position, basis, scale, position
+        origin, basis, scale, position = select(extra["afresh"], fresh, tuple(state[:4]))
 
         def vector_at(position: Array) -> Array:
-            return jnp.clip(state.origin + basis @ position, search.lower, search.upper)
+            return jnp.clip(origin + basis @ position, search.lower, search.upper)
 
         slope = slope @ basis / scale
         step, inner_state = inner.update(
             slope,
             state.inner,
-            state.position,
+            position,
             value=extra["value"] / scale,
             grad=slope,
             value_fn=lambda position: cost(vector_at(position)) / scale,
         )
-        position = state.position + step
-        state = _WhitenedState(jnp.asarray(True), state.origin, basis, scale, position, inner_state)
-        return vector_at(position) - params, state
+        state = _WhitenedState(origin, basis, scale, position + step, position - slope, inner_state)
+        return vector_at(state.position) - params, state
 
     return optax.GradientTransformationExtraArgs(init, update)

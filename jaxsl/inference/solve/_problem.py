@@ -10,9 +10,10 @@ import optax
 
 from jaxsl._numerics.loops import is_traced, namespace
 from jaxsl.inference._options import Progress
-from jaxsl.inference.model._model import Model
+from jaxsl.inference.model._model import Model, unpack
+from jaxsl.inference.model._parts import Role
 from jaxsl.inference.model._records import Records
-from jaxsl.inference.model._vector import Search, unpack
+from jaxsl.inference.model._vector import Key, Search
 from jaxsl.inference.solve._forms import NO_FORMS, Forms
 
 
@@ -26,7 +27,8 @@ class Tower(eqx.Module):
     assumed_sizes: Any
     min_ustar: Any  # The least ustar measured, which is where any screen has cut the data.
     positions: tuple[int, ...] = eqx.field(static=True)  # Where its entries are in the vector.
-    estimates_errors: bool = eqx.field(static=True)
+    estimated: tuple[bool, ...] = eqx.field(static=True)  # These kinds' sizes follow the residuals.
+    is_plain: bool = eqx.field(static=True)  # It has no nuisance terms and no correction of bias.
 
     @property
     def index(self) -> np.ndarray:
@@ -46,8 +48,9 @@ class Problem(eqx.Module):
     towers: tuple[Tower, ...]
     start: Any
     search: Search
-    tail: float = eqx.field(static=True)  # This is 1/(degrees of freedom) of Student's t.
-    names: tuple[str, ...] = eqx.field(static=True)
+    tail: Any  # This is 1/(degrees of freedom) of Student's t, at the present stage.
+    final_tail: float = eqx.field(static=True)
+    keys: tuple[Key, ...] = eqx.field(static=True)
     optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
     mesh: jax.sharding.Mesh | None = eqx.field(static=True, default=None)
     progress: Progress | None = eqx.field(static=True, default=None)
@@ -62,12 +65,22 @@ class Problem(eqx.Module):
     @property
     def is_plain(self) -> bool:
         """Whether no tower has nuisance terms."""
-        return all(tower.model.flaws is None for tower in self.towers)
+        return all(tower.is_plain for tower in self.towers)
 
     @property
     def is_large(self) -> bool:
         """Whether passes over the records cost enough to be spared."""
         return self.count > 2**14 and not self.is_plain
+
+    @property
+    def is_shared(self) -> np.ndarray:
+        """Which entries are the closure's."""
+        return np.array([key.role is Role.CLOSURE for key in self.keys])
+
+    def entries(self, number: int | None = None, **like: Any) -> list[int]:
+        """The entries of one tower, or of all, whose keys have these fields."""
+        among = range(len(self.keys)) if number is None else self.towers[number].positions
+        return [i for i in among if all(getattr(self.keys[i], k) == v for k, v in like.items())]
 
     def tell(self, message: str) -> None:
         if self.progress is not None and not is_traced(self):
@@ -101,7 +114,7 @@ class Problem(eqx.Module):
     def model_at(self, vector: Any, number: int = 0) -> Model:
         """One tower's model with the vector's values."""
         tower = self.towers[number]
-        return unpack(tower.model, vector[tower.index], self.search.is_log[tower.index])
+        return unpack(tower.model, vector[tower.index], self.search.coding.taking(tower.index))
 
 
 class PerRecord(NamedTuple):
@@ -130,9 +143,27 @@ class Point(NamedTuple):
     cost: Any
     gradient: Any
     curvature: Any
+    prior: Any  # This is the priors' part of the curvature.
     records: tuple[PerRecord, ...]
     remaining: Any  # The fall in cost that a Newton step still promises.
     steps: Any
+
+    @classmethod
+    def unsolved(cls, problem: Problem, vector: Any) -> "Point":
+        """A point whose records are still at their first guess."""
+        xp, size = namespace(problem, vector), len(vector)
+
+        def blank(*shape: int) -> Any:
+            return xp.broadcast_to(xp.asarray(np.nan, vector.dtype), shape)
+
+        def of(tower: Tower) -> PerRecord:
+            (own, count), rows = tower.guess.shape, blank(*tower.records.observed.shape)
+            slopes, converged = blank(len(tower.index), count), xp.zeros(count, bool)
+            solved = tower.guess, blank(own, own, count), converged, blank(count), rows
+            return PerRecord(*solved, rows, slopes, slopes)
+
+        sums = blank(), blank(size), blank(size, size), blank(size, size)
+        return cls(vector, *sums, tuple(map(of, problem.towers)), blank(), np.int32(0))
 
     @property
     def unknowns(self) -> tuple[Any, ...]:

@@ -1,8 +1,8 @@
-"""From observations and options to a problem: the site's starting values, bounds and priors."""
+"""From observations and options to a problem: each constant's start, bounds and prior."""
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -10,44 +10,38 @@ import jax
 import numpy as np
 
 from jaxsl._core.arrays import cast_floats
-from jaxsl._core.errors import InputError
+from jaxsl._core.errors import InputError, naming
+from jaxsl._core.parameters import Param
 from jaxsl._numerics.loops import is_traced, namespace, without_gradient
 from jaxsl.closures._closure import Closure, follow
-from jaxsl.inference._options import Nuisance, Options, spread_of
-from jaxsl.inference.model._first_guess import SCALAR_SHARE, guess_roughness, guess_unknowns
-from jaxsl.inference.model._flaws import BENDS, TERMS
-from jaxsl.inference.model._model import Model
-from jaxsl.inference.model._records import COMPASS_POINTS, to_records
-from jaxsl.inference.model._site import OFFSET, Site, checked_z0h, sector_edges
+from jaxsl.inference._options import Options, spread_of
+from jaxsl.inference.model._first_guess import SCALAR_SHARE, guess_roughness
+from jaxsl.inference.model._layout import lay_out
+from jaxsl.inference.model._model import Model, Slot, slots
+from jaxsl.inference.model._parts import Accuracy, Role
+from jaxsl.inference.model._site import Site, checked_z0h, sector_edges
 from jaxsl.inference.model._vector import (
-    Q_UNIT,
+    Derived,
     Entry,
+    Key,
+    Search,
     as_search,
-    constant_paths,
-    nuisance_entry,
+    log_ri_cr,
     resolve,
     restricted,
 )
+from jaxsl.inference.model.observables import STANDARD
+from jaxsl.inference.model.terms import FLAW_CONSTANTS, SWITCHES
+from jaxsl.inference.model.terms._corrections import Gains
 from jaxsl.inference.solve._problem import Problem, Tower
-from jaxsl.observations._errors import Errors, size_table, tail_weight
-from jaxsl.observations._levels import median_over_levels, sensor_keys
-from jaxsl.observations._profiles import FLUXES, MEANS, SURFACE, Profiles, is_given
+from jaxsl.observations._errors import KINDS, Errors, tail_weight
+from jaxsl.observations._levels import height_range, median_over_levels, sensor_keys
+from jaxsl.observations._profiles import SURFACE, Profiles, is_given, values_of
 from jaxsl.surface.roughness._learned import Roughness
 
 HELD_BY_DEFAULT = ("kappa", "prandtl", "zeta_cap")
-# These are how far sensors are expected to be off before any data are seen.
-_THETA_OFFSET, _Q_OFFSET, _GAIN, _USTAR_GAIN, _SCALAR_FLUX_GAIN = 0.2, 3e-4, 0.02, 0.03, 0.06
-_SURFACE_OFFSET = 0.5  # A radiometer's error in emissivity or calibration is about this, in K.
-_ROSE = 0.5  # The spread of ln z0m between compass points.
-# Each term has a switch, a prior of this spread about 0, and bounds that it cannot run beyond.
-TERM_PRIORS = {
-    "divergence": ("divergence", 1.0, 0.0, 5.0),
-    "heat_divergence": ("divergence", 0.3, -1.2, 1.2),
-    "stress_gradient": ("fetch", 0.05, -1.0, 1.0),
-    "stall": ("stall", 0.15, -0.8, 0.8),
-    "overspeed": ("overspeed", 0.6, -1.5, 3.0),
-    "radiation": ("radiation", 2.0, -8.0, 10.0),
-}
+# Offsets are searched in K and in g/kg, so that all steps are of order one.
+_OFFSET_SCALES = {"theta": 1.0, "theta_surface": 1.0, "q": 1e-3, "q_surface": 1e-3}
 
 
 def with_displacement(obs: Profiles, options: Options) -> Profiles:
@@ -73,31 +67,33 @@ def given_roughness(obs: Profiles, options: Options) -> Any:
     return float(z0m)
 
 
-def _sensor_spreads(obs: Profiles, options: Options) -> dict[str, float]:
-    """By variable, the prior spread of the corrections that its sensors get."""
-    offset, terms = spread_of(options.offsets, _THETA_OFFSET, "offsets"), options.terms
-    gains = terms is not None if options.gains is None else options.gains
-    spreads = {
-        "theta": offset * (obs.theta.shape[1] > 1),
-        "q": _Q_OFFSET / Q_UNIT * bool(offset) * (obs.q.shape[1] > 1),
-        "wind": spread_of(gains, _GAIN, "gains"),
-        "theta_surface": _SURFACE_OFFSET * bool(offset),
-        "q_surface": _Q_OFFSET / Q_UNIT * bool(offset),
-    }
-    spreads = {variable: spread for variable, spread in spreads.items() if spread}
-    if terms is not None:
-        for name in FLUXES:
-            spreads[name] = terms.flux_gains * (
-                _USTAR_GAIN if name == "ustar" else _SCALAR_FLUX_GAIN
+def _accuracies(obs: Profiles, options: Options) -> Iterator[tuple[str, Accuracy]]:
+    """Each variable's own, with the gains and offsets that the options leave to it."""
+    known, flaws = {part.name: part.whole for part in STANDARD} | options.observables, options.flaws
+    for name in obs.sensors:
+        own = Accuracy(*without_gradient(known[name].accuracy(values_of(obs, name))))
+        gain, offset = own.gain, own.offset
+        if name == "wind":
+            gain = (
+                spread_of(
+                    flaws is not None if options.gains is None else options.gains, gain, "gains"
+                )
+                or None
             )
-    return spreads
+        elif gain is not None:
+            gain = None if flaws is None else gain * flaws.flux_gains
+        if name == "theta":
+            offset = spread_of(options.offsets, offset, "offsets")
+        # One sensor's offset is part of each record's level.
+        has_offsets = options.offsets and (name in SURFACE or len(obs.sensors[name]) > 1)
+        yield name, own._replace(gain=gain, offset=offset if has_offsets and gain is None else None)
 
 
 def _starting_site(obs: Profiles, options: Options, typical: Any) -> Site:
     given, edges = given_roughness(obs, options), sector_edges(options.sectors)
     if edges and isinstance(given, eqx.Module):
         raise InputError("sectors have a roughness length each; give no roughness model with them")
-    keys, corrected = sensor_keys(obs), _sensor_spreads(obs, options)
+    keys, accuracies = sensor_keys(obs), dict(_accuracies(obs, options)).items()
     scalars = {"z0h": checked_z0h(options.z0h)}
     if not any(keys[name] for name in SURFACE):
         if options.z0h is not None:
@@ -111,127 +107,163 @@ def _starting_site(obs: Profiles, options: Options, typical: Any) -> Site:
         d=obs.d,
         sector_edges=edges,
         sector_z0m=(typical,) * len(edges),
-        offsets={key: 0.0 for name in corrected if name in OFFSET for key in keys[name]},
-        gains={key: 1.0 for name in corrected if name not in OFFSET for key in keys[name]},
+        offsets={key: 0.0 for name, x in accuracies if x.offset is not None for key in keys[name]},
+        gains={key: 1.0 for name, x in accuracies if x.gain is not None for key in keys[name]},
         sublayer=options.sublayer,
-        nuisance={} if options.terms is None else dict.fromkeys(TERMS, 0.0),
+        nuisance={} if options.flaws is None else dict.fromkeys(FLAW_CONSTANTS, 0.0),
+        terms=options.terms,
+        observables=options.observables,
     )
 
 
-def _nuisance_entries(terms: Nuisance, obs: Profiles, has_rose: bool, top: Any) -> dict[str, Entry]:
-    has_fluxes = any(obs.sensors[name] for name in FLUXES)
-    if not (obs.sensors["wtheta"] or obs.sensors["wtheta_v"]) and obs.theta.shape[1] < 3:
-        # Heating then adds to the one difference that tells the heat flux, just as phi_h does.
-        terms = dataclasses.replace(terms, radiation=False)
-    rose = nuisance_entry(_ROSE * terms.direction * has_rose)
-    entries = {f"rose:{point}": rose for point in range(COMPASS_POINTS)}
-    for name in TERMS:
-        switch, spread, *bounds = TERM_PRIORS[name]
-        if name == "stress_gradient" and terms.fetch:
-            spread = spread * 10 / top  # The prior is on the change over the whole tower.
-            # Left free, it takes the place of phi, which profiles alone can hardly tell it from.
-            # A tower that wants more is reported as uneven.
-            reach = (2 if has_fluxes else 1) * spread * terms.fetch
-            bounds = [-reach, reach]
-        entries[name] = nuisance_entry(spread * getattr(terms, switch), False, *bounds)
-    return entries | {f"test:{name}": nuisance_entry(0.0) for name in BENDS}
+def _ground(obs: Profiles, options: Options, site: Site, typical: Any) -> dict[Any, Param]:
+    """By path, the declarations of the roughness lengths and the displacement."""
+    xp, flaws, lowest = namespace(obs, site.d), options.flaws, height_range(obs)[0]
+    fits_z0m = given_roughness(obs, options) is None or bool(site.sector_edges)
+    scalar = Param(None, (1e-12, 0.45 * (lowest - site.d)), True, options.z0h is None)
+    room = xp.minimum(site.d, -0.5 * lowest), xp.maximum(site.d, 0.95 * lowest)
+    displacement = Param(None, room, free=False, scale=1.0)
+    if flaws is not None and flaws.displacement and not is_given(obs.d):
+        # Over vegetation d is near 7 z0m, and over any ground heights are a few centimetres off.
+        prior = 0.0, flaws.displacement * (0.1 + 7 * typical)
+        displacement = displacement._replace(prior=prior, free=True)
+    z0m = Param(None, (1e-7, 0.9 * (lowest - site.d)), True, fits_z0m)
+    return {("roughness",): z0m, ("z0h",): scalar, ("z0q",): scalar, ("d",): displacement}
+
+
+def _of_part(slot: Slot, whole: Any, obs: Profiles, options: Options) -> Param:
+    """A term's or an observable's declaration, as the site and the options adjust it."""
+    assert slot.param is not None
+    param = slot.param._replace(**whole.adjustments(obs).get(slot.path[-1], {}))
+    if slot.role is Role.SENSOR:
+        own = dict(_accuracies(obs, options))[whole.variable]
+        prior = (1.0, own.gain) if isinstance(whole, Gains) else (0.0, own.offset)
+        param = param._replace(per_sensor=whole.variable, scale=_OFFSET_SCALES.get(whole.variable))
+        is_off = not is_traced(prior) and not prior[1]
+        return param._replace(free=False) if is_off else param._replace(prior=prior)
+    if slot.role is Role.OWN or not param.free:
+        return param
+    switch = SWITCHES.get(slot.name, slot.name)
+    # A roughness that is given, or fitted by sector, leaves the direction nothing to do.
+    is_idle = switch == "direction" and (
+        given_roughness(obs, options) is not None or sector_edges(options.sectors)
+    )
+    return param.widened(0.0 if is_idle else getattr(options.flaws, switch, 1.0))
 
 
 def _entries(
-    closure: Closure, obs: Profiles, options: Options, site: Site, model: Model, typical: Any
-) -> dict[str, Entry]:
-    """The vector's entries in the order of `unpack`. Users cannot name those with a colon."""
-    xp, terms, paths = namespace(obs, model), options.terms, constant_paths(model)
-    values = {name: follow(model, path) for name, path in paths.items()}
-    values |= {name: model.roughness[i] for i, name in enumerate(site.roughness_names)}
-    entries = {
-        name: Entry.held(value, name != "displacement" and value > 0)
-        for name, value in values.items()
+    model: Model, obs: Profiles, options: Options, site: Site, typical: Any
+) -> dict[Key, Entry]:
+    """One site's entries, in the order of the vector."""
+    ground, entries = _ground(obs, options, site, typical), {}
+    for slot in slots(model):
+        value = follow(model, slot.path)
+        if slot.role in (Role.CLOSURE, Role.GROUND):
+            param = slot.param or Param(positive=value > 0, scale=1.0)
+            is_usual = slot.role is Role.CLOSURE and slot.name not in HELD_BY_DEFAULT
+            is_free = param.free and is_usual and options.free is None
+            param = ground.get(slot.path, param._replace(free=is_free))
+        else:
+            param = _of_part(slot, follow(model, slot.path[:-1]), obs, options)
+        items = list(map(str, range(math.prod(slot.shape)))) if slot.shape else [""]
+        if param.per_sensor:
+            items = list(sensor_keys(obs)[param.per_sensor])
+        elif slot.path == ("roughness",):
+            items = site._sectors or [""]
+        for item, own in zip(items, namespace(value).ravel(value), strict=True):
+            key = Key(slot.name, slot.role, slot.path, slot.owner, item)
+            entries[key] = entry = Entry.of(own, param)
+            if slot.param and not (is_traced(entry) or entry.lower <= entry.start <= entry.upper):
+                raise InputError(
+                    f"{key.name} starts at {own}, outside its bounds; start it within them"
+                )
+    keys = list(entries)
+    for name in (*(options.free or ()), *options.also_free):
+        entries |= {keys[i]: entries[keys[i]]._replace(is_free=True) for i in resolve(name, keys)}
+    priors = {
+        k: v for k, v in (options.priors or {}).items() if not _is_derived(k, v, model.closure)
     }
-    heights = xp.hstack(
-        [
-            xp.where(xp.isfinite(getattr(obs, name)), getattr(obs, f"z_{name}"), np.nan)
-            for name in MEANS
-        ]
+    return restricted(entries, options.bounds or {}, priors)
+
+
+def _is_derived(name: str, prior: Any, closure: Closure) -> bool:
+    if not (isinstance(prior, tuple | list | np.ndarray) and len(prior) == 2 + callable(prior[0])):
+        raise InputError(f"the prior of {name} is {prior!r}; give (value, standard deviation)")
+    return callable(prior[0]) or (name == "ri_cr" and name not in closure.constants)
+
+
+def _derived(name: str, prior: Any, closure: Closure, start: Any, search: Search) -> Derived:
+    """A prior on Ri_cr, which is log-normal, or on a function of the closure."""
+    value, spread = prior[-2:]
+    if not (is_traced(value, spread) or (0 < spread < math.inf and (value > 0 or len(prior) == 3))):
+        raise InputError(f"the prior of {name} needs a possible value and a spread > 0")
+    found = (
+        Derived(prior[0], closure, 1.0 * value, spread**-2.0)
+        if len(prior) == 3
+        else Derived(log_ri_cr, closure, namespace(value).log(value), (value / spread) ** 2)
     )
-    heights = without_gradient(heights)
-    lowest, top = xp.nanmin(heights), xp.nanmax(heights) - site.d
-
-    on_sides = [name for name in closure.constants if name not in HELD_BY_DEFAULT]
-    chosen = [on_sides if options.free is None else options.free, options.also_free]
-    names = [name for part in chosen for name in ([part] if isinstance(part, str) else part)]
-    fits_z0m = given_roughness(obs, options) is None
-    fits_d = terms is not None and bool(terms.displacement) and not is_given(obs.d)
-    names += ["z0m"] * (fits_z0m or bool(site.sector_edges)) + ["displacement"] * fits_d
-    names += [name for name in ("z0h", "z0q") if name in entries and options.z0h is None]
-    for name in [each for asked in names for each in resolve(asked, entries)]:
-        limits: tuple[Any, ...] = ()
-        if name in site.roughness_names:
-            limits = 1e-7, 0.9 * (lowest - site.d)
-        elif name in ("z0h", "z0q"):
-            limits = 1e-12, 0.45 * (lowest - site.d)
-        elif name == "displacement":
-            limits = xp.minimum(site.d, -0.5 * lowest), xp.maximum(site.d, 0.95 * lowest)
-        entries[name] = entries[name].released(*limits)
-    if terms is not None and fits_d:
-        # Over vegetation d is near 7 z0m, and over any ground heights are a few centimetres off.
-        spread = terms.displacement * (0.1 + 7 * typical)
-        entries["displacement"] = entries["displacement"].with_prior(0.0, spread)
-
-    keys = sensor_keys(obs)
-    for variable, spread in _sensor_spreads(obs, options).items():
-        is_gain = variable not in OFFSET
-        entries |= {f"sensor:{key}": nuisance_entry(spread, is_gain) for key in keys[variable]}
-    if terms is not None:
-        has_rose = fits_z0m and not site.sector_edges and obs.wind_direction is not None
-        entries |= _nuisance_entries(terms, obs, has_rose, top)
-    return restricted(entries, options.bounds or {}, options.priors or {})
+    now, slope = found.at(start, search.coding)
+    if not (
+        is_traced(now, search) or (np.isfinite(now) and (abs(slope) * search.free > 1e-9).any())
+    ):
+        raise InputError(
+            f"{name} has a prior, but this form has no finite value of it that a free constant "
+            "moves; take another form, free more, or remove the prior"
+        )
+    return found
 
 
-def set_up(closure: Closure, obs: Profiles, options: Options) -> tuple[Problem, Site]:
-    """The problem for observations that all count, and the site at its starting values."""
-    given = given_roughness(obs, options)
+def _tower(
+    closure: Closure, obs: Profiles, options: Options
+) -> tuple[Tower, dict[Key, Entry], Site]:
+    given, errors = given_roughness(obs, options), options.errors or Errors(estimate=True)
+    if unknown := errors.extra.keys() - options.observables.keys():
+        raise InputError(
+            f"errors has a size for {min(unknown)}, which is no observable of this fit"
+        )
     typical = guess_roughness(obs) if given is None or isinstance(given, eqx.Module) else given
     site = _starting_site(obs, options, typical)
     model, index = site.model(closure, obs)
-    entries = _entries(closure, obs, options, site, model, typical)
-    errors = options.errors or Errors(estimate=True)
-    sizes = size_table(errors)
-    records = to_records(obs, sizes, index)
-    if model.flaws is not None:
-        share = records.compass.sum(axis=1) / (records.compass.sum() + 1e-30)
-        model = eqx.tree_at(lambda tree: tree.flaws.rose_share, model, share)
+    model = model if is_traced(model) else cast_floats(jax.device_get(model), np.float64)
+    entries = _entries(model, obs, options, site, typical)
+    records, guess, sizes, undefined = lay_out(model, index, obs, errors, typical)
+    is_guessed = [name not in errors.extra for name in obs.extra]
     tower = Tower(
-        model if is_traced(model) else cast_floats(jax.device_get(model), np.float64),
-        records,
-        guess_unknowns(obs, records, typical),
+        model,
+        dataclasses.replace(records, weight=1.0 * ~undefined),
+        guess,
         sizes,
         sizes,
         without_gradient(namespace(obs).nanmin(median_over_levels(obs.ustar), initial=1.0)),
-        tuple(range(len(entries))),
-        errors.estimate,
+        positions=(),
+        estimated=tuple(errors.estimate or x for x in [False] * len(KINDS) + is_guessed),
+        is_plain=options.flaws is None,
     )
-    start, search = as_search(entries)
-    problem = Problem((tower,), start, search, tail_weight(options.loss), tuple(entries))
-    how = {"optimizer": options.optimizer, "mesh": options.mesh, "progress": options.progress}
-    return problem.replace(**how, forms=options.forms, further_starts=options.further_starts), site
+    return tower, entries, site
 
 
-def pooled(problems: Mapping[str, Problem]) -> Problem:
-    """One problem in which the sites share the closure's constants and nothing else."""
-    first = next(iter(problems.values()))
-    shared = len(first.towers[0].model.closure.constants)
-    names, towers = list(first.names[:shared]), []
-    for site, problem in problems.items():
-        own = range(len(names), len(names) + len(problem.names) - shared)
-        towers.append(dataclasses.replace(problem.towers[0], positions=(*range(shared), *own)))
-        names += [f"{site}.{name}" for name in problem.names[shared:]]
-    xp = namespace(problems)
+def set_up(
+    closure: Closure, sites: Mapping[str, Profiles], options: Mapping[str, Options]
+) -> tuple[Problem, dict[str, Site]]:
+    """The problem in which sites share the closure and nothing else, and each site at its start.
 
-    def joined(*parts: Any) -> Any:
-        parts = tuple(xp.diag(part) if part.ndim == 2 else part for part in parts)
-        return xp.concatenate([parts[0][:shared], *(part[shared:] for part in parts)])
-
-    start, search = jax.tree.map(joined, *((own.start, own.search) for own in problems.values()))
-    search = search._replace(prior_precision=xp.diag(search.prior_precision))
-    return first.replace(towers=tuple(towers), start=start, search=search, names=tuple(names))
+    Every value must be possible, and every extra variable must have its observable.
+    """
+    towers, entries, starts = [], dict[Key, Entry](), {}
+    for name, obs in sites.items():
+        with naming(name):
+            tower, own, starts[name] = _tower(closure, obs, options[name])
+        keys = [key if key.role is Role.CLOSURE else key._replace(site=name) for key in own]
+        entries |= dict(zip(keys, own.values(), strict=True))
+        towers.append(dataclasses.replace(tower, positions=tuple(map(list(entries).index, keys))))
+    (start, search), first = as_search(list(entries.values())), options[next(iter(sites))]
+    form = towers[0].model.closure
+    derived = [
+        _derived(name, prior, form, start, search)
+        for name, prior in (first.priors or {}).items()
+        if _is_derived(name, prior, form)
+    ]
+    how = ("optimizer", "mesh", "progress", "forms", "further_starts")
+    tail, search = tail_weight(first.loss), search._replace(derived=tuple(derived))
+    problem = Problem(tuple(towers), start, search, tail, tail, tuple(entries))
+    return problem.replace(**{name: getattr(first, name) for name in how}), starts

@@ -1,28 +1,52 @@
-"""The stages from a problem to its minimum. They run on the host, or traced under `jit`."""
+"""The stages from a problem to its minimum. They run on the host, or traced under `jit`.
+
+    START -> ROUGH -> OWN_LOSS -> SIZES -> FINAL -> DONE
+                   (if lighter)  (repeats)
+
+Each stage is one turn of one loop around one descent, so a traced fit compiles its kernel once for
+the descent and once for the fresh starts, which come after ROUGH and before FINAL.
+"""
 
 import dataclasses
-from collections.abc import Mapping
+import enum
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsl._core.errors import InputError
-from jaxsl._numerics.loops import is_traced, namespace
-from jaxsl.inference.model._model import BUOYANCY, USTAR
-from jaxsl.inference.solve._descent import minimise, rough_tolerance
-from jaxsl.inference.solve._error_sizes import estimate_errors
-from jaxsl.inference.solve._objective import COLD_STEPS, evaluate
+from jaxsl._numerics.loops import changed_if, is_traced, namespace, while_loop
+from jaxsl.inference.model._parts import Role
+from jaxsl.inference.model._record import BUOYANCY, USTAR
+from jaxsl.inference.solve._descent import (
+    TIGHT,
+    descend,
+    optimizer_of,
+    rough_tolerance,
+    set_out,
+)
+from jaxsl.inference.solve._error_sizes import revised
 from jaxsl.inference.solve._problem import Point, Problem, Tower
 from jaxsl.inference.solve._restarts import restart_records
-from jaxsl.inference.solve._setup import pooled
-from jaxsl.inference.solve._unknowns import COLD
 from jaxsl.observations._errors import tail_weight
+from jaxsl.observations._profiles import FLUXES
 from jaxsl.physics.constants import GRAVITY
 
 NEAR_NEUTRAL = 0.02
 TOO_FEW_RECORDS, NO_INFORMATION = 1, 2  # These are the reasons to hold a constant.
 _FEWEST_ON_A_SIDE = 3
 _PILOT_RECORDS = 4096
+_MOST_ROUNDS = 8
+_SETTLED, _SETTLED_IF_PLAIN = 0.01, 0.03  # The error sizes have settled at such a relative change.
+
+
+class Stage(enum.IntEnum):
+    START = 0  # Solve the records, and hold the constants that the data cannot tell.
+    ROUGH = 1  # The loss is heavy-tailed, or one dead sensor would make all the others look bad.
+    OWN_LOSS = 2
+    SIZES = 3  # Revise the error sizes, and fit again.
+    FINAL = 4
+    DONE = 5
 
 
 class Minimum(NamedTuple):
@@ -45,47 +69,40 @@ def fitted_zeta(problem: Problem, point: Point, number: int = 0) -> Any:
 
 def _unidentifiable(problem: Problem, point: Point) -> Any:
     """For each entry, why the data say nothing of it; 0 where they do."""
-    xp, free, closure = (
-        namespace(problem, point),
-        problem.search.free,
-        problem.towers[0].model.closure,
-    )
-    zeta = xp.concatenate(
-        [
-            fitted_zeta(problem, point, i) * (own.records.weight > 0)
-            for i, own in enumerate(problem.towers)
-        ]
-    )
+    xp, keys, free = namespace(problem, point), problem.keys, problem.search.free
+    towers, is_flat = list(enumerate(problem.towers)), free & (problem.search.prior_precision == 0)
+    zeta = xp.hstack([fitted_zeta(problem, point, i) * (x.records.weight > 0) for i, x in towers])
     counts = {"unstable": (zeta < -NEAR_NEUTRAL).sum(), "stable": (zeta > NEAR_NEUTRAL).sum()}
-    sides = {name: path[0] for name, path in closure._paths().items() if closure.stable is not None}
-    scarce = [counts.get(sides.get(name, ""), np.inf) < _FEWEST_ON_A_SIDE for name in problem.names]
-    reasons = TOO_FEW_RECORDS * (
-        xp.asarray(scarce) & free & (xp.diag(problem.search.prior_precision) == 0)
-    )
+    has_two_sides = problem.towers[0].model.closure.stable is not None
+    sides = [key.path[1] if key.role is Role.CLOSURE and has_two_sides else "" for key in keys]
+    is_scarce = xp.asarray([counts.get(side, np.inf) < _FEWEST_ON_A_SIDE for side in sides])
+    reasons = TOO_FEW_RECORDS * (is_scarce & is_flat)
 
     # Profiles alone hold nothing of these two, whatever the nuisance terms' own laws suggest.
-    if not any(len(tower.records.z_flux) for tower in problem.towers):
-        scales = np.isin(problem.names, ("kappa", "prandtl"))
-        reasons = reasons + NO_INFORMATION * (
-            scales & free & (xp.diag(problem.search.prior_precision) == 0)
-        )
+    is_scale = np.array(
+        [key.path in (("closure", "kappa"), ("closure", "prandtl")) for key in keys]
+    )
+    if not any(np.isin(tower.records.variables, FLUXES).any() for tower in problem.towers):
+        reasons = reasons + NO_INFORMATION * (is_scale & is_flat)
 
     # Each constant must add information to those before it; the least certain come last.
-    def rank(index: int) -> tuple[bool, bool]:
-        name = problem.names[index].partition("[")[0].rpartition(".")[2]
-        return name in ("displacement", "kappa", "prandtl"), not name.startswith("z0")
+    def rank(i: int) -> tuple[bool, bool, bool]:
+        is_length = keys[i].path in (("roughness",), ("z0h",), ("z0q",))
+        return keys[i].role is Role.OWN, is_scale[i] or keys[i].path == ("d",), not is_length
 
-    matrix = point.curvature
-    for i in sorted((i for i, name in enumerate(problem.names) if ":" not in name), key=rank):
-        is_open = free[i] & (reasons[i] == 0)
-        told = (
-            matrix[i, i] >= 1e-6 + (1e-8 + 30 * np.finfo(matrix.dtype).eps) * point.curvature[i, i]
-        )
-        reasons = reasons + NO_INFORMATION * (is_open & ~told) * (np.arange(len(free)) == i)
-        matrix = matrix - xp.outer(matrix[i], matrix[i]) / xp.where(
-            is_open & told, matrix[i, i], np.inf
-        )
-    return reasons
+    order = np.array(sorted((i for i, key in enumerate(keys) if key.is_named), key=rank))
+    least = 1e-6 + (1e-8 + 30 * np.finfo(point.vector.dtype).eps) * xp.diag(point.curvature)
+
+    def eliminate(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        count, matrix, reasons = state
+        i = xp.asarray(order)[count]
+        is_open, is_told = free[i] & (reasons[i] == 0), matrix[i, i] >= least[i]
+        reasons = reasons + NO_INFORMATION * (is_open & ~is_told) * (np.arange(len(keys)) == i)
+        pivot = xp.where(is_open & is_told, matrix[i, i], np.inf)
+        return count + 1, matrix - xp.outer(matrix[i], matrix[i]) / pivot, reasons
+
+    start = np.int32(0), point.curvature, reasons
+    return while_loop(lambda state: state[0] < len(order), eliminate, start)[2].astype(np.int32)
 
 
 def pilot_records(problem: Problem) -> list[np.ndarray]:
@@ -101,8 +118,8 @@ def pilot_records(problem: Problem) -> list[np.ndarray]:
 def _after_pilot(problem: Problem) -> tuple[Problem, Any]:
     """The error sizes and the vector of a fit to a few of the records, to start the rest from."""
     towers = tuple(map(Tower.taking, problem.towers, pilot_records(problem)))
-    pilot = rough_minimum(problem.replace(towers=towers), problem.start)
-    pilot_problem, point = estimate_errors(pilot.problem, pilot.point)
+    pilot = begin(problem.replace(towers=towers, optimizer=None), problem.start)
+    pilot_problem, point, _ = pilot.until(Stage.FINAL).minimum
     sized = []
     for tower, found in zip(problem.towers, pilot_problem.towers, strict=True):
         sizes = tower.records.error_sizes(found.sizes, tower.records.observed)
@@ -111,65 +128,76 @@ def _after_pilot(problem: Problem) -> tuple[Problem, Any]:
     return problem.replace(towers=tuple(sized)), point.vector
 
 
-def rough_minimum(problem: Problem, vector: Any = None) -> Minimum:
-    """Hold the constants that the data cannot tell, and fit the others roughly from `vector`.
+class Course(NamedTuple):
+    """A fit on its way through the stages."""
 
-    The loss is heavy-tailed here, since under least squares one dead sensor would make all the
-    others look bad too.
-    """
+    minimum: Minimum
+    stage: Any  # This is the next to run.
+    rounds: Any  # The error sizes have been revised so many times.
+    optimizer_state: Any
+
+    def until(self, stage: Stage) -> "Course":
+        """The fit just before a later stage. Stopping on the way changes nothing of the end."""
+        return while_loop(lambda course: course.stage < stage, _one_stage, self)
+
+
+def begin(problem: Problem, vector: Any = None) -> Course:
+    """A fit from a vector: by default the problem's start, or for many records a pilot's end."""
     problem.tell("compiling")
-    tail = problem.tail
     if vector is None and problem.is_large:
         problem, vector = _after_pilot(problem)
-    robust = problem.replace(tail=max(tail, tail_weight("student_t")))
-    guesses = [tower.guess for tower in problem.towers]
-    vector = problem.start if vector is None else vector
-    point = evaluate(robust, vector, guesses, softness=COLD, steps=COLD_STEPS)
+    point = Point.unsolved(problem, problem.start if vector is None else vector)
+    first = Minimum(problem, point, np.zeros(len(problem.keys), np.int32))
+    return Course(
+        first, np.int32(Stage.START), np.int32(0), optimizer_of(problem).init(point.vector)
+    )
+
+
+def _holding_the_unidentifiable(minimum: Minimum) -> Minimum:
+    problem, point, _ = minimum
     if not (is_traced(point) or np.isfinite(point.cost)):
         raise InputError("the closure gives no finite profile at its starting constants; check phi")
-    held = _unidentifiable(robust, point)
-    robust = robust.replace(search=problem.search.holding(held > 0, problem.start))
-    point = minimise(robust, point, rough_tolerance(robust))
-    return Minimum(robust.replace(tail=tail), restart_records(robust, point), held)
+    held = _unidentifiable(problem, point)
+    return Minimum(
+        problem.replace(search=problem.search.holding(held > 0, problem.start)), point, held
+    )
 
 
-def refined(rough: Minimum) -> Minimum:
-    """Estimate the error sizes, and then find the minimum closely."""
-    problem, point, held = rough
-    if problem.tail < tail_weight("student_t"):
-        point = minimise(problem, point, rough_tolerance(problem))
-    problem, point = estimate_errors(problem, point)
-    point = restart_records(problem, point)
-    return Minimum(problem, minimise(problem, point), held)
+def _one_stage(course: Course) -> Course:
+    (problem, point, held), stage = course.minimum, course.stage
+    xp, own_tail, dtype = namespace(course), problem.final_tail, point.vector.dtype
+    rough_tail = max(own_tail, tail_weight("student_t"))
+    problem = problem.replace(
+        tail=xp.where(stage <= Stage.ROUGH, rough_tail, own_tail).astype(dtype)
+    )
+    has_sizes = not problem.is_plain or any(any(tower.estimated) for tower in problem.towers)
+    change = xp.zeros((), dtype)
+    if has_sizes:
+        is_due = stage == Stage.SIZES
+        problem, change = changed_if(is_due, lambda x: revised(x[0], point), (problem, change))
+
+    tolerances = [np.inf, *[rough_tolerance(problem)] * 3, TIGHT]
+    descent = set_out(problem, point, xp.asarray(tolerances, dtype)[stage], course.optimizer_state)
+    label = "estimating error sizes" if xp is np and stage == Stage.SIZES else "fitting"
+    descent = descend([problem], [descent], label, stage == Stage.START)[0]
+    found = Minimum(problem, descent.best, held)
+    problem, point, held = changed_if(stage == Stage.START, _holding_the_unidentifiable, found)
+
+    after_loss = Stage.SIZES if has_sizes else Stage.FINAL
+    after_rough = Stage.OWN_LOSS if own_tail < rough_tail else after_loss
+    following = xp.asarray(
+        [Stage.ROUGH, after_rough, after_loss, Stage.FINAL, Stage.DONE], np.int32
+    )
+    rounds = course.rounds + (stage == Stage.SIZES)
+    repeats = (change >= (_SETTLED_IF_PLAIN if problem.is_plain else _SETTLED)) & (
+        rounds < _MOST_ROUNDS
+    )
+    following = xp.where(repeats, stage, following[stage])
+    restarts = (stage == Stage.ROUGH) | (following == Stage.FINAL)
+    point = changed_if(restarts, functools.partial(restart_records, problem), point)
+    found = Minimum(problem.replace(tail=xp.asarray(own_tail, dtype)), point, held)
+    return Course(found, following, rounds, descent.optimizer_state)
 
 
-def pooled_minimum(alone: Mapping[str, Minimum]) -> Minimum:
-    """The minimum for sites that share a closure, from where each has its own."""
-    problems = {name: own.problem.replace(start=own.point.vector) for name, own in alone.items()}
-    shared = len(next(iter(problems.values())).towers[0].model.closure.constants)
-    # A constant is free if any site can tell it, and starts from the mean of those that can.
-    free = np.array([own.search.free[:shared] for own in problems.values()])
-    starts = np.array([own.start[:shared] for own in problems.values()])
-    mean = np.where(
-        free.any(axis=0), (free * starts).sum(0) / np.maximum(free.sum(0), 1), starts[0]
-    )
-    problem = pooled(problems)
-    lower, upper = (
-        np.hstack([bound([side[:shared] for side in sides], axis=0), joint[shared:]])
-        for bound, sides, joint in (
-            (np.min, [own.search.lower for own in problems.values()], problem.search.lower),
-            (np.max, [own.search.upper for own in problems.values()], problem.search.upper),
-        )
-    )
-    first = next(iter(alone.values()))
-    vector = np.hstack([mean, problem.start[shared:]])
-    start = np.hstack([first.problem.start[:shared], problem.start[shared:]])
-    problem = problem.replace(start=start, search=problem.search._replace(lower=lower, upper=upper))
-    held = np.hstack(
-        [first.held[:shared] * ~free.any(axis=0), *(own.held[shared:] for own in alone.values())]
-    )
-    point = evaluate(
-        problem, vector, [own.point.unknowns[0] for own in alone.values()], steps=COLD_STEPS
-    )
-    point = minimise(problem, point, rough_tolerance(problem), "pooling the sites")
-    return refined(Minimum(problem, point, held))
+def minimum_of(problem: Problem) -> Minimum:
+    return begin(problem).until(Stage.DONE).minimum

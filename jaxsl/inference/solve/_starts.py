@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxsl._numerics.loops import namespace
-from jaxsl.inference.model._model import BUOYANCY, USTAR
+from jaxsl.inference.model._record import BUOYANCY, USTAR
 from jaxsl.inference.solve._unknowns import COLD
 
 

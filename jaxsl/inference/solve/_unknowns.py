@@ -14,17 +14,12 @@ from jax.lax import optimization_barrier as barrier
 from jaxtyping import Array
 
 from jaxsl._numerics.kernels import counted_apart, short_sum
-from jaxsl.inference.model._model import (
-    BUOYANCY,
-    SMALLEST_USTAR,
-    USTAR,
-    Model,
-    record_costs,
-    residuals,
-    robust_weights,
-    with_jacobian,
-)
+from jaxsl._numerics.partials import with_jacobian
+from jaxsl.inference.model._model import Model
+from jaxsl.inference.model._readings import residuals
+from jaxsl.inference.model._record import BUOYANCY, SMALLEST_USTAR, USTAR
 from jaxsl.inference.model._records import Records
+from jaxsl.inference.model._student import record_costs, robust_weights
 
 # From a rough guess, errors count as this much larger at first. The cost is then nearly convex,
 # and good sensors are not written off as outliers before the profile has found them.

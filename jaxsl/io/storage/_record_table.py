@@ -12,7 +12,7 @@ from jaxsl._core.files import atomic_path
 from jaxsl.inference._result import FitResult
 from jaxsl.inference._retrieval import Retrieval
 from jaxsl.observations._levels import sensor_keys
-from jaxsl.observations._profiles import VARIABLES, Profiles
+from jaxsl.observations._profiles import Profiles
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
@@ -42,7 +42,7 @@ def fit_table(obs: Profiles, result: FitResult) -> pd.DataFrame:
     table = flux_table(used, result.records).drop(columns=list(_identity(used)))
     residuals = {
         f"residual_{sensor}": column
-        for name in VARIABLES
+        for name in used.sensors
         for sensor, column in zip(sensor_keys(used)[name], result.residuals[name].T, strict=True)
     }
     table = pd.concat([table, pd.DataFrame(residuals)], axis=1).set_axis(

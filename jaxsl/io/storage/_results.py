@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,24 +12,29 @@ import numpy as np
 from jaxsl._core.errors import InputError
 from jaxsl._core.files import write_text
 from jaxsl._core.json_values import plain
+from jaxsl._core.parameters import declared
 from jaxsl._core.version import VERSION
 from jaxsl.closures import _presets
 from jaxsl.closures._closure import Closure
-from jaxsl.inference._result import Estimate, Finding, FitResult, Sensor, Variant, ZetaLimit
+from jaxsl.inference._options import named_parts
+from jaxsl.inference._result import FitResult, Sensor, Variant, ZetaLimit
 from jaxsl.inference.learn._options import History
 from jaxsl.inference.learn._scheme import Scheme
 from jaxsl.inference.learn._train import Trained
-from jaxsl.inference.model._flaws import TERMS
+from jaxsl.inference.model._estimate import Estimate, Finding
+from jaxsl.inference.model._parts import Observable, Term
 from jaxsl.inference.model._records import COMPASS_POINTS
 from jaxsl.inference.model._site import Site, checked_z0h
+from jaxsl.inference.model.terms import FLAW_CONSTANTS
 from jaxsl.io.storage._models import decode, decode_closure, encode, encode_closure
-from jaxsl.io.storage._schemes import decode_roughness, encode_roughness
+from jaxsl.io.storage._weights import decode_roughness, encode_roughness
 from jaxsl.observations._errors import Errors
 from jaxsl.observations._screen import Screening
 
-# Format 2 adds nuisance terms, surface values, sites and schemes, which a reader of format 1 would
-# lose in silence. All else is written as format 1.
-PLAIN_FORMAT, FORMAT = 1, 2
+# A file has the lowest format whose readers lose nothing of it. Format 2 adds nuisance terms,
+# surface values, sites and schemes, and format 3 the caller's terms and observables.
+PLAIN_FORMAT, NUISANCE_FORMAT, FORMAT = 1, 2, 3
+_PARTS = ("terms", "observables")
 RESULT_NAME = "fit.json"
 _LARGEST_FILE = 64 * 2**20
 _AS_THEY_ARE = ("converged", "n_profiles", "parameters", "correlation", "start", "cost")
@@ -51,16 +57,22 @@ def screening_document(screening: Screening) -> dict[str, Any]:
 def to_document(result: FitResult) -> dict[str, Any]:
     """The saved form. None stands for an infinite or undefined number."""
     models = {name: encode(getattr(result.site, name)) for name in ("z0m", "z0h", "sublayer")}
-    site = plain(dataclasses.replace(result.site, z0m=None, z0h=None, sublayer=None)) | models
+    parts = {x: {k: encode(v) for k, v in getattr(result.site, x).items()} for x in _PARTS}
+    site = (
+        plain(dataclasses.replace(result.site, **dict.fromkeys([*models, *parts]))) | models | parts
+    )
     errors = plain(result.errors)
-    is_plain = not (result.site.nuisance or result.sites or site["z0h"] or site["z0q"])
+    has_parts = any(x.site.terms or x.site.observables for x in (result, *result.sites.values()))
+    if not has_parts:
+        del site["terms"], site["observables"], errors["extra"]
+    is_plain = not (has_parts or result.site.nuisance or result.sites or site["z0h"] or site["z0q"])
     if is_plain:
         del site["nuisance"], site["rose"], site["z0h"], site["z0q"]
         del errors["theta_surface"], errors["q_surface"]
     sites = {name: to_document(own) for name, own in result.sites.items()}
     history = result.training and dataclasses.replace(result.training, held_out=None)
     return {
-        "format": PLAIN_FORMAT if is_plain else FORMAT,
+        "format": PLAIN_FORMAT if is_plain else FORMAT if has_parts else NUISANCE_FORMAT,
         "closure": result.closure.name,
         **{name: plain(getattr(result, name)) for name in _AS_THEY_ARE + _LATER + _DIAGNOSTICS},
         "screening": screening_document(result.screening),
@@ -89,7 +101,11 @@ def save(result: FitResult | Closure | Scheme | Trained | str, path: str | Path)
             raise InputError("a plain network is only a baseline, and cannot be saved")
         result = result.scheme
     if isinstance(result, Scheme):
-        document = {"format": FORMAT, "closure": result.closure.name, "jaxsl_version": VERSION}
+        document = {
+            "format": NUISANCE_FORMAT,
+            "closure": result.closure.name,
+            "jaxsl_version": VERSION,
+        }
         document |= {"definition": encode_closure(result.closure)}
         document |= {"roughness": encode_roughness(result.roughness)}
     elif not isinstance(result, FitResult):
@@ -146,24 +162,61 @@ def _sensor(stored: dict[str, Any]) -> Sensor:
     return Sensor(**fields)
 
 
-def _site(stored: dict[str, Any], z0m: Estimate | None, like: Site | None) -> Site:
-    nuisance = {name: decode(stored["nuisance"][name]) for name in TERMS if stored.get("nuisance")}
+def _site(stored: dict[str, Any], z0m: Estimate | None, like: Site) -> Site:
+    nuisance = {name: decode(value) for name, value in stored.get("nuisance", {}).items()}
+    if unknown := nuisance.keys() - set(FLAW_CONSTANTS):
+        raise ValueError(f"there is no nuisance term {min(unknown)!r}")
+    parts: dict[str, Any] = {
+        x: {k: decode(v, getattr(like, x).get(k), True) for k, v in stored.get(x, {}).items()}
+        for x in _PARTS
+    }
     rose = tuple(map(decode, stored.get("rose", ())))
     if len(rose) not in (0, COMPASS_POINTS) or not all(factor > 0 for factor in rose):
         raise ValueError(f"the rose must hold {COMPASS_POINTS} positive factors")
     return Site(
-        z0m=decode(stored.get("z0m"), like and like.z0m) if z0m is None else decode(z0m.value),
+        z0m=decode(stored.get("z0m", z0m and z0m.value), like.z0m, True),
         d=decode(stored.get("d", 0.0)),
         sector_edges=tuple(map(float, stored.get("sector_edges", ()))),
         sector_z0m=tuple(map(float, stored.get("sector_z0m", ()))),
         offsets={name: float(value) for name, value in stored.get("offsets", {}).items()},
         gains={name: float(value) for name, value in stored.get("gains", {}).items()},
-        sublayer=decode(stored.get("sublayer"), like and like.sublayer),
+        sublayer=decode(stored.get("sublayer"), like.sublayer, True),
         nuisance=nuisance,
         rose=rose,
-        z0h=checked_z0h(decode(stored.get("z0h"), like and like.z0h)),
+        z0h=checked_z0h(decode(stored.get("z0h"), like.z0h, True)),
         z0q=checked_z0h(decode(stored.get("z0q"))),
+        **parts,
     )
+
+
+def _check_constants(result: FitResult) -> None:
+    """Refuse a file whose constants are impossible, or differ where it gives them twice."""
+    site, closure = result.site, result.closure
+    lengths = {"z0m": site.z0m} | dict(zip(site.roughness_names, site.sector_z0m, strict=False))
+    # A constant that started positive was fitted in logarithms.
+    logs = {name: x for name, x in closure.constants.items() if result.start.get(name, 1) > 0}
+    for name, value in (logs | lengths | dict(site.gains)).items():
+        if (
+            isinstance(value, float)
+            and not 0 < value < math.inf
+            and not name.startswith("zeta_cap")
+        ):
+            raise ValueError(f"{name} is {value}, and must be positive")
+    used = closure.constants | lengths | {"displacement": site.d, "z0h": site.z0h, "z0q": site.z0q}
+    for name, part in {**site.terms, **site.observables}.items():
+        used |= {f"{name}.{field}": getattr(part, field) for field in declared(part)}
+    for name, listed in (result.parameters | result.nuisance).items():
+        value = site.nuisance.get(name) if listed is result.nuisance.get(name) else used.get(name)
+        # The critical value is listed under this name, whatever a side calls its constants.
+        if (
+            isinstance(value, float)
+            and name != "ri_cr"
+            and not math.isclose(value, listed.value, rel_tol=1e-6, abs_tol=1e-12)
+        ):
+            raise InputError(
+                f"{name} is {listed.value:.6g} among the estimates, but {value:.6g} in the model; "
+                "to change a constant, edit both, or use closure.replace in Python"
+            )
 
 
 def _history(stored: dict[str, Any]) -> History:
@@ -177,27 +230,33 @@ def _history(stored: dict[str, Any]) -> History:
     )
 
 
-def from_document(document: dict[str, Any], like: Closure | FitResult | None = None) -> FitResult:
+def from_document(
+    document: dict[str, Any], like: Closure | FitResult | None = None, **parts: Any
+) -> FitResult:
     """The inverse of `to_document`. Only its first five keys are needed."""
     name = str(document["closure"])
     parameters = _estimates(document["parameters"])
     template = like.closure if isinstance(like, FitResult) else like
     if "definition" in document:
-        closure = decode_closure(name, document["definition"], template)
+        closure = decode_closure(name, document["definition"], template, True)
     else:
         if "training" in document:
             raise KeyError("definition")
         closure = template or _presets.closure(name)
-    fitted = closure.constants.keys() & parameters.keys()
-    site = document.get("site", {})
-    return FitResult(
-        closure=closure.replace(**{key: decode(parameters[key].value) for key in fitted}),
+        fitted = closure.constants.keys() & parameters.keys()
+        closure = closure.replace(**{key: decode(parameters[key].value) for key in fitted})
+    lent = like.site if isinstance(like, FitResult) else Site(z0m=None)
+    lent = dataclasses.replace(
+        lent, **{x: {**getattr(lent, x), **parts.get(x, {})} for x in _PARTS}
+    )
+    result = FitResult(
+        closure=closure,
         converged=bool(document["converged"]),
         n_profiles=int(document["n_profiles"]),
         parameters=parameters,
         correlation=dict(document.get("correlation", {})),
         start={key: _number(value, math.inf) for key, value in document.get("start", {}).items()},
-        site=_site(site, parameters.get("z0m"), like.site if isinstance(like, FitResult) else None),
+        site=_site(document.get("site", {}), parameters.get("z0m"), lent),
         errors=Errors(**document.get("errors", {})),
         cost=_number(document.get("cost")),
         screening=Screening(**document.get("screening", {"n_records": document["n_profiles"]})),
@@ -218,7 +277,7 @@ def from_document(document: dict[str, Any], like: Closure | FitResult | None = N
         nuisance=_estimates(document.get("nuisance", {})),
         sites={
             key: from_document(
-                own, like.sites.get(key, like) if isinstance(like, FitResult) else like
+                own, like.sites.get(key, like) if isinstance(like, FitResult) else like, **parts
             )
             for key, own in document.get("sites", {}).items()
         },
@@ -226,6 +285,9 @@ def from_document(document: dict[str, Any], like: Closure | FitResult | None = N
             key: _estimates(own) for key, own in document.get("own_constants", {}).items()
         },
     )
+    if "site" in document:
+        _check_constants(result)
+    return result
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -243,7 +305,7 @@ def read_document(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not a saved fit; `jaxsl fit -o DIR` writes DIR/{RESULT_NAME}")
     if not isinstance(document["format"], int | float):
         raise InputError(f"{path} is damaged (its format is not a number); save the fit again")
-    if document["format"] not in (PLAIN_FORMAT, FORMAT):
+    if document["format"] not in range(PLAIN_FORMAT, FORMAT + 1):
         raise InputError(
             f"{path} has format {document['format']!r}, and this jaxsl reads formats up to "
             f"{FORMAT}; upgrade jaxsl"
@@ -251,13 +313,21 @@ def read_document(path: Path) -> dict[str, Any]:
     return document
 
 
-def load(path: str | Path, like: Closure | FitResult | Scheme | None = None) -> Any:
+def load(
+    path: str | Path,
+    like: Closure | FitResult | Scheme | None = None,
+    *,
+    terms: Mapping[str, Term] | None = None,
+    observables: Mapping[str, Observable] | None = None,
+) -> Any:
     """The fit or closure that `save` or `jaxsl fit` wrote. No code is ever loaded.
 
     Args:
         path: its JSON file, or the folder of that.
         like: for a closure with a side or a network of your own, any closure of the same form; for
             a roughness model of your own, a fit or a scheme that has one.
+        terms, observables: by name, any instance of each class of your own that the fit holds. The
+            numbers come from the file. Without its classes a fit loads, but cannot predict.
 
     Returns:
         The fit, without its records; or the closure or the scheme, if that was saved.
@@ -272,7 +342,11 @@ def load(path: str | Path, like: Closure | FitResult | Scheme | None = None) -> 
                 return closure
             own = like.roughness if isinstance(like, Scheme) else None
             return Scheme(closure, decode_roughness(document["roughness"], own))
-        result = from_document(document, like if isinstance(like, FitResult) else template)
+        result = from_document(
+            document,
+            like if isinstance(like, FitResult) else template,
+            **dict(zip(_PARTS, named_parts(terms, observables), strict=True)),
+        )
         result.screen  # noqa: B018 - a damaged one fails here, not at first use
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

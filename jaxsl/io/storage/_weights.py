@@ -1,4 +1,4 @@
-"""A learned side's network as JSON, with a format version and a checksum."""
+"""The networks of sides and of roughness as JSON, with a format version and a checksum."""
 
 import json
 from collections.abc import Sequence
@@ -8,10 +8,11 @@ import equinox as eqx
 import numpy as np
 
 from jaxsl._core.errors import InputError
+from jaxsl._core.json_values import digest
 from jaxsl.closures._side import Side
 from jaxsl.closures.learned._network import Skeleton, perceptron
 from jaxsl.closures.learned._side import NeuralSide
-from jaxsl.inference.learn._checkpoints import digest
+from jaxsl.surface.roughness._learned import Roughness
 
 # It also stands for the knots, smoothing and bounds, which give the weights their meaning.
 FORMAT = 1
@@ -19,13 +20,27 @@ FORMAT = 1
 
 def _checksum(stored: dict[str, Any]) -> str:
     """Of the values, so that it survives another layout of the text."""
-    names = [name for name, _, _ in stored["features"]]
-    numbers = [row[1:] for row in stored["features"]], [stored["stable"], stored["monotone"]]
-    arrays = *stored["weights"], stored["readout"], stored["record"] or []
-    return digest([json.dumps(names), *numbers, *arrays])
+    names, scaling = [row[0] for row in stored["features"]], [row[1:] for row in stored["features"]]
+    if "z0m" in stored:
+        numbers = [stored["z0m"], stored["z0h"]], *stored["arrays"]
+    else:
+        arrays = *stored["weights"], stored["readout"], stored["record"] or []
+        numbers = [stored["stable"], stored["monotone"]], *arrays
+    return digest([json.dumps(names), scaling, *numbers])
 
 
-def finite_arrays(weights: Sequence[Any]) -> list[np.ndarray]:
+def _check(stored: dict[str, Any], what: str) -> None:
+    if stored["format"] != FORMAT:
+        has = "weights have" if what == "network" else "roughness has"
+        raise InputError(
+            f"its {has} format {stored['format']!r}, and this jaxsl reads format {FORMAT}; "
+            "upgrade jaxsl"
+        )
+    if stored["sha256"] != _checksum(stored):
+        raise ValueError(f"the {what} does not match its checksum")
+
+
+def _finite_arrays(weights: Sequence[Any]) -> list[np.ndarray]:
     """The weights in float64, if they are fit to save."""
     arrays = [np.asarray(array, float) for array in weights]
     if not all(np.isfinite(array).all() for array in arrays):
@@ -33,7 +48,7 @@ def finite_arrays(weights: Sequence[Any]) -> list[np.ndarray]:
     return arrays
 
 
-def network_from(
+def _network_from(
     kind: str, weights: Sequence[Any], readout: np.ndarray, like: Skeleton | None, owner: str
 ) -> tuple[Any, Any]:
     """A network and its parameters, with the weights of an ensemble's first member."""
@@ -53,7 +68,7 @@ def network_from(
 
 def encode_network(side: NeuralSide) -> dict[str, Any]:
     """All of the side but its base."""
-    arrays = finite_arrays((*side.weights, side.readout))
+    arrays = _finite_arrays((*side.weights, side.readout))
     stored = {
         "format": FORMAT,
         "network": "perceptron" if side.skeleton.is_built_in else "user",
@@ -69,17 +84,11 @@ def encode_network(side: NeuralSide) -> dict[str, Any]:
 
 def decode_network(stored: dict[str, Any], base: Side, like: NeuralSide | None) -> NeuralSide:
     """The side that `encode_network` stored. `like` lends a user's own network."""
-    if stored["format"] != FORMAT:
-        raise InputError(
-            f"its weights have format {stored['format']!r}, and this jaxsl reads format {FORMAT}; "
-            "upgrade jaxsl"
-        )
-    if stored["sha256"] != _checksum(stored):
-        raise ValueError("the network does not match its checksum")
+    _check(stored, "network")
     weights = tuple(np.array(array, float) for array in stored["weights"])
     readout = np.array(stored["readout"], float)
     skeleton = None if like is None else like.skeleton
-    network = network_from(stored["network"], weights, readout, skeleton, "closure")
+    network = _network_from(stored["network"], weights, readout, skeleton, "closure")
     side = NeuralSide(
         base,
         *network,
@@ -99,3 +108,33 @@ def decode_network(stored: dict[str, Any], base: Side, like: NeuralSide | None) 
         (weights, readout, record),
         is_leaf=lambda node: node is None,
     )
+
+
+def encode_roughness(roughness: Roughness) -> dict[str, Any]:
+    """The two lengths, and any network's weights followed by its readout."""
+    network = roughness.network
+    stored = {
+        "format": FORMAT,
+        "z0m": float(roughness.z0m),
+        "z0h": float(roughness.z0h),
+        "features": [list(row) for row in roughness.scaling],
+        "network": network and ("perceptron" if network.skeleton.is_built_in else "user"),
+        "arrays": [array.tolist() for array in _finite_arrays(network.arrays if network else [])],
+    }
+    return stored | {"sha256": _checksum(stored)}
+
+
+def decode_roughness(stored: dict[str, Any], like: Roughness | None) -> Roughness:
+    """The roughness that `encode_roughness` stored. `like` lends a user's own network."""
+    _check(stored, "roughness")
+    lengths = {name: stored[name] for name in ("z0m", "z0h")}
+    if not stored["features"]:
+        return Roughness(**lengths)
+    arrays = [np.array(array, float) for array in stored["arrays"]]
+    skeleton = like.network.skeleton if like and like.network else None
+    network, params = _network_from(stored["network"], arrays[:-1], arrays[-1], skeleton, "scheme")
+    features = {name: (mean, scale) for name, mean, scale in stored["features"]}
+    fresh: Any = Roughness(features, network=network, params=params, **lengths)
+    if fresh.network.readout.shape != arrays[-1].shape[-2:]:
+        raise InputError("the saved network has another number of outputs")
+    return eqx.tree_at(lambda tree: tree.network.arrays, fresh, arrays)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsl.inference._result import Finding
+from jaxsl.inference.model._estimate import Finding
 from jaxsl.observations._levels import log_slope, median_over_levels, sensor_keys
 from jaxsl.observations._profiles import Profiles, mean_over_levels
 from jaxsl.observations._screen import measured_inv_length

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jaxsl.inference._result import Estimate, Finding
-from jaxsl.inference.assess._estimates import entries_of
+from jaxsl.inference.model._estimate import Estimate, Finding
+from jaxsl.inference.model.terms._divergence import Divergence
 from jaxsl.inference.solve._descent import minimise, rough_tolerance
 from jaxsl.inference.solve._objective import COLD_STEPS, evaluate
 from jaxsl.inference.solve._restarts import restart_records
@@ -21,8 +21,8 @@ _CLEAR_GAIN = 10.0  # If errors were independent, chance would give this once in
 def second_minimum(minimum: Minimum, constants: Mapping[str, Estimate]) -> Iterator[Finding]:
     """A clearly lower minimum that moves one of the closure's constants by over its error."""
     problem, point, search = minimum.problem, minimum.point, minimum.problem.search
-    found = (entries_of(minimum, i).get("divergence") for i in range(len(problem.towers)))
-    stuck = [i for i in found if i is not None and search.free[i] and point.vector[i] < 0.01]
+    found = problem.entries(owner=Divergence, constant="divergence")
+    stuck = [i for i in found if search.free[i] and point.vector[i] < 0.01]
     names = list(problem.towers[0].model.closure.constants)
     told = [name for name in names if name in constants and 0 < constants[name].stderr < np.inf]
     if not (stuck and told):
