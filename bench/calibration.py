@@ -52,37 +52,42 @@ def on_gpu():
     print(f"Compiled for an A100: {text.count('callback')} host callbacks.")
 
 
-def sampled(draws=400):
+def sampled(chains=4, draws=300):
     import jax
     import numpyro
     from numpyro.distributions import Uniform
 
     import jaxsl
-    from bench.scenarios import tower
     from bench.timing import print_table
 
-    jax.config.update("jax_enable_x64", True)
-    obs = jaxsl.Profiles(**tower("ideal", days=2, rho=0.0)[0])
-    result = jaxsl.fit("dyer1974", obs, cluster="none")
-    density, best = jaxsl.log_density(result), result.closure.constants
+    result = jaxsl.fit("dyer1974", jaxsl.datasets.prairie_grass(), cluster="none")
+    density, logs = jaxsl.log_density(result), (*NAMES, "z0m")
+
+    def coded(name, value):
+        return np.log(value) if name in logs else np.asarray(value)
+
+    best = {name: coded(name, result.parameters[name].value) for name in (*logs, "displacement")}
 
     def model():
-        logs = {
-            k: numpyro.sample(k, Uniform(np.log(best[k] / 3), np.log(best[k] * 3))) for k in NAMES
-        }
-        constants = {name: jax.numpy.exp(value) for name, value in logs.items()}
-        numpyro.factor("profiles", density(result.closure.replace(**constants)))
+        drawn = {k: numpyro.sample(k, Uniform(*coded(k, density.bounds[k]))) for k in best}
+        drawn |= {name: jax.numpy.exp(drawn[name]) for name in logs}
+        closure = result.closure.replace(**{name: drawn.pop(name) for name in NAMES})
+        numpyro.factor("profiles", density(closure, **drawn))
 
-    kernel = numpyro.infer.NUTS(model, dense_mass=True, init_strategy=numpyro.infer.init_to_median)
-    chain = numpyro.infer.MCMC(kernel, num_warmup=150, num_samples=draws, progress_bar=False)
-    chain.run(jax.random.key(0))
-    rows = []
-    for name, logs in chain.get_samples().items():
-        ends, fitted = np.exp(np.quantile(logs, [0.025, 0.975])), result.parameters[name].interval
-        spans = ("{:.2f} to {:.2f}".format(*pair) for pair in (fitted, ends))
-        size = numpyro.diagnostics.effective_sample_size(np.asarray(logs)[None])
-        rows.append([name, *spans, f"{np.ptp(ends) / np.ptp(fitted):.2f}", f"{size:.0f}"])
-    print_table(["", "`fit`", "NUTS", "Ratio of widths", "Effective draws"], rows)
+    start = numpyro.infer.init_to_value(values=best)
+    kernel = numpyro.infer.NUTS(model, dense_mass=True, init_strategy=start)
+    counts = {"num_warmup": 300, "num_samples": draws, "num_chains": chains}
+    chain = numpyro.infer.MCMC(kernel, **counts, chain_method="vectorized", progress_bar=False)
+    chain.run(jax.random.key(0), extra_fields=["accept_prob"])
+    samples, extra, rows = chain.get_samples(group_by_chain=True), chain.get_extra_fields(), []
+    for name, own in numpyro.diagnostics.summary(samples).items():
+        ends, fitted = np.quantile(samples[name], [0.025, 0.975]), result.parameters[name].interval
+        ratio = np.ptp(ends) / np.ptp(coded(name, fitted))
+        ends = np.exp(ends) if name in logs else ends
+        spans = ("{:.3g} to {:.3g}".format(*pair) for pair in (fitted, ends))
+        rows.append([name, *spans, f"{ratio:.2f}", f"{own['r_hat']:.3f}", f"{own['n_eff']:.0f}"])
+    print_table(["", "`fit`", "NUTS", "Ratio of widths", "R-hat", "Effective draws"], rows)
+    print(f"{extra['diverging'].sum()} divergences; {extra['accept_prob'].mean():.0%} accepted.")
 
 
 if __name__ == "__main__":

@@ -53,6 +53,16 @@ def test_the_closure_of_any_form_is_the_preset(name):
         np.testing.assert_allclose(values_and_slopes(*given), expected, tolerance, tolerance)
 
 
+class Odd(jaxsl.Term):
+    size: float = jaxsl.param(0.1, per_sensor="wind")
+
+    def reading(self, variable, value, z, record):
+        return value + self.size * value.mean() if variable == "wind" else value
+
+    def roughness(self, z0m, record):
+        return z0m**1.2
+
+
 def sites():
     direction = np.linspace(0, 359, 12)
     tower = clean_tower(12).replace(wind_direction=direction)
@@ -67,18 +77,19 @@ def sites():
         "sectors, plain": (tower, {"sectors": [0, 180], "nuisance": False, "gains": True}),
         "the surface": (moist.replace(wind_direction=direction), {}),
         "roughness models": (moist, models),
+        "a term that mixes sensors and bends z0m": (tower, {"terms": {"odd": Odd()}}),
     }
 
 
 @pytest.mark.parametrize("name", sites())
 def test_shared_directions_give_the_whole_jacobian(name):
     (obs, options), preset = sites()[name], PRESETS["holtslag_debruin1988"]
-    problem = set_up(preset, obs, Options(**options))[0]
-    tower, is_log = problem.towers[0], problem.search.is_log
-    vector = problem.start + 0.02 * np.random.default_rng(0).random(len(is_log))
+    problem = set_up(preset, {"": obs}, Options(**options).by_site({"": obs}))[0]
+    tower, coding = problem.towers[0], problem.search.coding
+    vector = problem.start + 0.02 * np.random.default_rng(0).random(len(problem.keys))
 
     def misfits(vector):
-        return residuals(unpack(tower.model, vector, is_log), tower.records, tower.guess)
+        return residuals(unpack(tower.model, vector, coding), tower.records, tower.guess)
 
     expected = np.moveaxis(jax.jit(jax.jacfwd(misfits))(vector), -1, 0)
     assert np.isfinite(expected).all()
@@ -86,7 +97,7 @@ def test_shared_directions_give_the_whole_jacobian(name):
     common, is_real = as_any_form(preset, forms, len(vector))
     index, model = np.cumsum(is_real) - 1, dataclasses.replace(tower.model, closure=common)
     found = jax.jit(misfit_jacobian)(
-        model, vector[index], is_log[index], tower.records, tower.guess
+        model, vector[index], coding.taking(index), tower.records, tower.guess
     )
     np.testing.assert_allclose(found[is_real], expected, rtol=1e-9, atol=1e-9)
     assert not found[~is_real].any()

@@ -105,16 +105,20 @@ def _step(state: _Iterate, origin: Array, tail: Array, softness: Array) -> tuple
     return step, barrier(-0.5 * short_sum(gradient * step, 0))
 
 
-def reweighted_costs(model: Model, records: Records, start: Array, tail: Any, steps: int) -> Array:
+def reweighted_costs(
+    model: Model, records: Records, start: Array, tail: Any, steps: int, earlier: Any = None
+) -> Array:
     """Each record's cost after so many steps of reweighted least squares from near its minimum.
 
     No step is tested or chosen, so the answer is a continuous function of the model, even where a
-    record's minimum vanishes or gives way to another.
+    record's minimum vanishes or gives way to another. `earlier` is as in `solve_records`, and sets
+    the weights of the first half of the steps.
     """
 
-    def advance(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def advance(state: tuple[Array, ...], count: Array) -> tuple[tuple[Array, ...], None]:
         unknowns, misfits, jacobian = state
-        weights = robust_weights(misfits, tail)
+        judged = misfits if earlier is None else jnp.where(count <= steps // 2, earlier, misfits)
+        weights = robust_weights(judged, tail)
         gradient = (jacobian * (weights * misfits)).sum(axis=1)
         covariance = inverse(normal_matrix(jacobian, weights))
         unknowns += _bounded_step(unknowns[USTAR], covariance, gradient)
@@ -124,7 +128,7 @@ def reweighted_costs(model: Model, records: Records, start: Array, tail: Any, st
     # The first pass, with no misfit yet, stays at the start. So the model is compiled only once.
     none = jnp.zeros_like(records.observed)
     state: tuple[Array, ...] = start, none, jnp.broadcast_to(none, (len(start), *none.shape))
-    return record_costs(jax.lax.scan(advance, state, length=steps + 1)[0][1], tail)
+    return record_costs(jax.lax.scan(advance, state, np.arange(steps + 1))[0][1], tail)
 
 
 def solve_records(
