@@ -23,6 +23,7 @@ from .closures._side import Side as Side
 from .inference._calibrate import Calibration as Calibration
 from .inference._calibrate import calibrate as calibrate
 from .inference._compare import compare as compare
+from .inference._curves import Curves as Curves
 from .inference._density import log_density as log_density
 from .inference._fit import fit as fit
 from .inference._options import Nuisance as Nuisance
@@ -42,6 +43,7 @@ from .io.storage._results import load as load
 from .io.storage._results import save as save
 from .io.towers._read import read_profiles as read_profiles
 from .observations._errors import Errors as Errors
+from .observations._gradients import local_analysis as local_analysis
 from .observations._profiles import Profiles as Profiles
 from .observations._screen import Screen as Screen
 from .surface._cooling import cooling_limit as cooling_limit

@@ -4,6 +4,7 @@ from jaxsl.closures.forms._brutsaert import Brutsaert, ChengBrutsaert
 from jaxsl.closures.forms._cabauw import BeljaarsHoltslag, HoltslagDeBruin
 from jaxsl.closures.forms._capped import Capped
 from jaxsl.closures.forms._convective import Fairall, Wilson
+from jaxsl.closures.forms._free import FreeStable, FreeUnstable
 from jaxsl.closures.forms._hansen import Hansen
 from jaxsl.closures.forms._kansas import Dyer, LogLinear
 from jaxsl.closures.forms._monin import Monin, MoninObukhov
@@ -17,6 +18,8 @@ __all__ = [
     "ChengBrutsaert",
     "Dyer",
     "Fairall",
+    "FreeStable",
+    "FreeUnstable",
     "Grachev",
     "Gryanik",
     "Hansen",

@@ -16,6 +16,7 @@ from jaxsl.closures.forms._brutsaert import Brutsaert, ChengBrutsaert
 from jaxsl.closures.forms._cabauw import BeljaarsHoltslag, HoltslagDeBruin
 from jaxsl.closures.forms._capped import Capped
 from jaxsl.closures.forms._convective import Fairall, Wilson
+from jaxsl.closures.forms._free import FreeStable, FreeUnstable
 from jaxsl.closures.forms._hansen import Hansen
 from jaxsl.closures.forms._kansas import Dyer, LogLinear
 from jaxsl.closures.forms._monin import Monin, MoninObukhov
@@ -92,10 +93,12 @@ PRESETS = {
         "Gryanik et al. (2020)", Dyer(), Gryanik(), prandtl=0.98, zeta_range=(-1.0, 100.0)
     ),
 }
+FREE = "free"
+NAMED = PRESETS | {FREE: Preset("jaxsl's free form", FreeUnstable(), FreeStable())}
 
 
 def closure_names() -> list[str]:
-    """The names that `closure` takes.
+    """The published closures that `closure` takes.
 
     Returns:
         The names, oldest first.
@@ -107,7 +110,7 @@ def closure(name: str, **constants: Scalar) -> Closure:
     """A published closure. The formulas, sources and ranges are in docs/closures.md.
 
     Args:
-        name: one of `closure_names()`.
+        name: one of `closure_names()`; or "free", the form behind the curves of a fit.
         **constants: other values of its dimensionless constants, which are positive.
             `zeta_cap` holds phi constant in air more stable than that (see
             `jaxsl.sides.Capped`).
@@ -119,15 +122,15 @@ def closure(name: str, **constants: Scalar) -> Closure:
     >>> print(f"{jaxsl.closure('dyer1974', beta_m=4.0).ri_cr:.4f}")
     0.3125
     """
-    if name not in PRESETS:
-        nearest = difflib.get_close_matches(str(name).lower(), PRESETS, n=1, cutoff=0.5)
+    if name not in NAMED:
+        nearest = difflib.get_close_matches(str(name).lower(), NAMED, n=1, cutoff=0.5)
         hint = f"did you mean {nearest[0]}? " if nearest else ""
-        raise InputError(f"unknown closure {name!r}: {hint}The presets are {', '.join(PRESETS)}")
+        raise InputError(f"unknown closure {name!r}: {hint}The presets are {', '.join(NAMED)}")
     for key, value in constants.items():
         is_known = not isinstance(value, jax.core.Tracer) and np.ndim(value) == 0
         if is_known and not is_admissible(key, value):
             raise InputError(f"{key} = {value}: the constants of {name} are positive and finite")
-    preset = PRESETS[name]
+    preset = NAMED[name]
     sides = [side for side in (preset.unstable, preset.stable) if side is not None]
     if "zeta_cap" in constants:
         sides[-1] = Capped(sides[-1], 1.0)

@@ -14,13 +14,12 @@ from jaxsl.closures._presets import as_closure
 from jaxsl.closures.learned._closure import is_trained, learned_sides, preset_of
 from jaxsl.inference._options import Options
 from jaxsl.inference._screening import by_site
-from jaxsl.inference.assess._conclusion import total_screening
-from jaxsl.inference.assess._critical import largest_richardson
 from jaxsl.inference.assess._held_out_costs import BASELINE, Baseline, baseline, cross_validate
 from jaxsl.inference.assess._held_out_fluxes import compare_fluxes
 from jaxsl.inference.assess._held_out_networks import cross_train, resuming_folds
 from jaxsl.inference.assess._ranking import Candidate, Comparison, ranked, verdicts
 from jaxsl.inference.assess._sensors import spiked_records
+from jaxsl.inference.assess._site_results import total_screening
 from jaxsl.inference.assess.checks._blunders import blunders
 from jaxsl.inference.learn._fit import only_site
 from jaxsl.inference.learn._loss import check_features
@@ -28,6 +27,7 @@ from jaxsl.inference.learn._options import Training
 from jaxsl.inference.learn._scheme import Model, as_model
 from jaxsl.inference.solve._forms import forms_of
 from jaxsl.inference.solve._stages import fitted_zeta
+from jaxsl.observations._gradients import largest_richardson
 from jaxsl.observations._profiles import FLUXES, Profiles
 
 _Named = TypeVar("_Named", Closure, Model)
@@ -67,7 +67,8 @@ def _comparison(
     warnings = list(filter(None, [base.folds.days.warning]))
     for _, (name, own) in towers:
         warnings += [
-            f"{name}: " * bool(name) + found.message for found in blunders(own.with_dead_sensors)
+            f"{name}: " * bool(name) + found.message
+            for found in blunders(own.with_dead_fluxes, own.options.screen)
         ]
     warnings += [
         f"{c.name} gives no profile for some records, and is not ranked."
@@ -80,7 +81,7 @@ def _comparison(
         if is_trained(named[name])
     ]
     candidates = [c for c in candidates if np.isfinite(c.costs).all()]
-    stable = np.hstack([fitted_zeta(*base.minimum[:2], number) for number, _ in towers]) > 0
+    stable = fitted_zeta(*base.minimum[:2]) > 0
     largest = [
         largest_richardson(own.obs, spiked_records(base.minimum, i)) for i, (_, own) in towers
     ]

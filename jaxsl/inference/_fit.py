@@ -14,11 +14,11 @@ from jaxsl.closures.learned._closure import learned_sides
 from jaxsl.inference._options import Nuisance, Options
 from jaxsl.inference._result import FitResult
 from jaxsl.inference._screening import by_site, screen_towers
-from jaxsl.inference.assess._conclusion import Intervals, conclude, own_constants
+from jaxsl.inference._subsets import By, labelled, with_subsets
+from jaxsl.inference.assess._conclusion import Intervals, conclude
 from jaxsl.inference.assess.checks._own import Check, named_checks, with_checks
 from jaxsl.inference.learn._fit import fit_network, only_site
 from jaxsl.inference.learn._options import Training
-from jaxsl.inference.solve._stages import Stage
 from jaxsl.observations._errors import Errors
 from jaxsl.observations._profiles import Profiles
 from jaxsl.observations._screen import Screen
@@ -53,6 +53,7 @@ def fit(
     observables: Mapping[str, Any] | Sequence[str] | None = None,
     checks: Sequence[Check] = (),
     screen: Screen | None = None,
+    by: By | None = None,
     cluster: str | int = "auto",
     bootstrap: int = 0,
     sensitivity: bool = False,
@@ -60,12 +61,12 @@ def fit(
     mesh: jax.sharding.Mesh | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> FitResult:
-    """Fit influence constants, Ri_cr and the roughness length to profiles, with 95 % intervals.
+    """Measure the stability functions from profiles, and fit a closure, with 95 % intervals.
 
     Each record has its own ustar, theta_star and temperature level (and humidity scale and level),
     and measured fluxes are further noisy observations of them. A tower's ordinary flaws are fitted
-    too, and the intervals include them. Read the result's `verdict` first. The method is in
-    docs/fitting.md. The work is done in float64, whatever JAX's setting.
+    too, and the intervals include them. Read the result's `verdict` first. Its `curves` take no
+    published form as true. The method is in docs/fitting.md. The work is always done in float64.
 
     Several sites share the closure and nothing else. The options from z0m to screen may then be
     given by site, as in `z0m={"ice": 0.001}`, and "ice.z0m" names one site's constant.
@@ -105,6 +106,8 @@ def fit(
             the built-in "sigma_w", "sigma_theta", "co2" and "co2_flux".
         checks: functions of the result, each of which returns a list of `Finding`.
         screen: which sensors and records to admit.
+        by: subsets to fit as well, into `subsets`: "sector" (quarters of the compass), "month",
+            "side" (of neutral), "group", or a label for each record, by name for several sites.
         cluster: what shares its errors: "day" (from midday to midday), "record" or a number of
             days. "auto" takes days if there are five or more, and longer blocks if errors last.
             "none" gives textbook errors.
@@ -115,7 +118,7 @@ def fit(
         progress: called with a line of text as the work goes on.
 
     Returns:
-        The fitted closure and site, each constant's interval, the verdict and its findings.
+        The curves, the fitted closure and site, each constant's interval, and the verdict.
 
     >>> import jaxsl
     >>> result = jaxsl.fit("dyer1974", jaxsl.datasets.prairie_grass())
@@ -130,23 +133,22 @@ def fit(
     if bootstrap < 0 or 0 < bootstrap < 20:
         raise InputError(f"bootstrap is {bootstrap}; a 95 % interval needs 20 resamples or more")
     is_learned, own_checks = bool(learned_sides(closure)), named_checks(checks)
+    labels = labelled(by, sites)
     with jax.enable_x64(True):
         if training is not None or (is_learned and free is None):
             if bootstrap:
                 raise InputError("a network takes no bootstrap; give Training(members=...)")
+            if by is not None:
+                raise InputError("a network is not trained by subset; give it a feature instead")
             result = fit_network(
                 closure, only_site(sites), options, training or Training(), cluster, seed
             )
             return with_checks(result, own_checks)
-        screened, alone, course = screen_towers(closure, sites, options)
-        minimum = course.until(Stage.DONE).minimum
-        by_itself = {
-            name: own_constants(screened[name], own.until(Stage.DONE).minimum, cluster)
-            for name, own in alone.items()
-            if name
-        }
         intervals = Intervals(cluster, int(bootstrap), bool(sensitivity), int(seed))
-        result = conclude(closure, screened, minimum, intervals, by_itself)
+        result = conclude(closure, screen_towers(closure, sites, options), intervals)
+        if by is not None:
+            own = options.by_site(sites, closure)
+            result = with_subsets(result, closure, sites, own, labels, cluster)
         result = dataclasses.replace(
             result, warnings=result.warnings + (_WEIGHTS_HELD,) * is_learned
         )

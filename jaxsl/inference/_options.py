@@ -138,7 +138,7 @@ class Options:
     # A user cannot set these. `Problem` describes them.
     forms: Forms = NO_FORMS
     further_starts: bool = True
-    first_hour: float | None = None  # This is as in `find_clusters`.
+    first_hour: float | None = None  # An old checkpoint sets this, and gets the old screen on z/L.
 
     @classmethod
     def of(cls, verb: str, given: Mapping[str, Any], barred: Sequence[str] = ()) -> "Options":

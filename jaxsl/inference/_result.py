@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxsl.closures._closure import Closure
+from jaxsl.inference._curves import Curves
 from jaxsl.inference._retrieval import Retrieval
 from jaxsl.inference.learn._options import History
 from jaxsl.inference.model._estimate import Estimate, Finding
@@ -76,6 +77,7 @@ class FitResult:
 
     Attributes:
         findings: reasons to distrust the fit, the gravest first. `verdict` sums them up.
+        curves: phi_m, phi_h and Ri under no published form; None in a file of format 1 or 2.
         closure: with the fitted constants.
         converged: whether the minimum was reached; for a network, whether its cost stopped falling.
         n_profiles: the records used.
@@ -87,12 +89,14 @@ class FitResult:
         cost: minus the log-likelihood, less constants; for least squares, half the sum of squares.
         screening: what was left out, and why.
         sensors: how each agrees with the fit, worst first.
-        largest_ri: the largest Richardson number observed across the tower, spikes apart.
+        largest_ri: the Richardson number observed in the highest layer on the most stable records.
         sensitivity: how Ri_cr moves with the range of zeta admitted, if that was asked for.
         variants: every constant under other choices, if `sensitivity` was asked for.
         nuisance: the fitted constants of the nuisance terms.
         sites: by name, the result as one site sees it, with the shared closure; empty for one site.
         own_constants: by site, the closure's constants and "ri_cr" when it is fitted alone.
+        subsets: by label, the fit to each subset of the records that `by` made.
+        differences: by constant, the p-value of a test that the subsets, or else the sites, agree.
         warnings: the findings' messages, and anything else to know before quoting the result.
         settings: the options, and how the intervals were clustered.
         training: how a network's training went; None if no weights were trained.
@@ -125,7 +129,11 @@ class FitResult:
     nuisance: dict[str, Estimate] = dataclasses.field(default_factory=dict)
     sites: dict[str, "FitResult"] = dataclasses.field(default_factory=dict)
     own_constants: dict[str, dict[str, Estimate]] = dataclasses.field(default_factory=dict)
+    curves: Curves | None = None
+    subsets: dict[str, "FitResult"] = dataclasses.field(default_factory=dict)
+    differences: dict[str, float] = dataclasses.field(default_factory=dict)
     _minimum: Any = dataclasses.field(default=None, compare=False)
+    _guarded: Any = dataclasses.field(default=None, compare=False)
 
     @property
     def verdict(self) -> str:
@@ -141,7 +149,7 @@ class FitResult:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy leaves behind the problem, which may hold devices and callbacks."""
-        return vars(self) | {"_minimum": None}
+        return vars(self) | {"_minimum": None, "_guarded": None}
 
     @property
     def screen(self) -> Screen:

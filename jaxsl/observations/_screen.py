@@ -60,8 +60,8 @@ class Screen:
         min_height, max_height: of sensors, m above ground.
         min_wind: of a record's fastest level, m/s.
         min_ustar: of a record's measured ustar (the median over sensors), m/s, where it has one.
-        min_zeta, max_zeta: of (z - d)/L. L comes from a record's measured fluxes, or else from
-            its profiles under the starting closure.
+        min_zeta, max_zeta: of (z - d)/L. A fit takes L from a first fit of the free form to all
+            records. The plain model takes the measured fluxes where there are any.
         zeta_height: that z, m; by default the highest anemometer admitted.
         directions: wind sectors to admit, each (from, to) clockwise in degrees; by default all.
         exclude: names of sensors, or of whole variables such as "q".
@@ -87,6 +87,10 @@ class Screen:
         for name in ("height", "zeta"):
             if not getattr(self, f"min_{name}") < getattr(self, f"max_{name}"):
                 raise InputError(f"max_{name} must be above min_{name}")
+
+    @property
+    def _limits_zeta(self) -> bool:
+        return math.isfinite(self.min_zeta) or math.isfinite(self.max_zeta)
 
 
 @dataclasses.dataclass
@@ -240,11 +244,11 @@ def screen_values(
 
 
 def screen_records(
-    obs: Profiles, screen: Screen, report: Screening, retrieve: Callable[[Profiles], np.ndarray]
+    obs: Profiles, screen: Screen, report: Screening, stability: Callable[[Profiles], np.ndarray]
 ) -> Screening:
     """The report with the losses to calm, direction and stability.
 
-    `retrieve` gives 1/L from profiles.
+    `stability` gives each record's 1/L.
     """
     fastest = np.nanmax(obs.wind, axis=1, initial=-np.inf)
     calm = np.isfinite(fastest) & (fastest < screen.min_wind)
@@ -258,10 +262,8 @@ def screen_records(
         width = np.where(end - start >= 360, 360, (end - start) % 360)
         inside = ((obs.wind_direction[:, None] - start) % 360 <= width).any(axis=1)
         report = report._losing("wind direction outside the sectors admitted, or missing", ~inside)
-    if math.isfinite(screen.min_zeta) or math.isfinite(screen.max_zeta):
-        inv_length = measured_inv_length(obs)
-        if (np.isnan(inv_length) & (report.reasons == "")).any():
-            inv_length = np.where(np.isnan(inv_length), retrieve(obs), inv_length)
+    if screen._limits_zeta:
+        inv_length = stability(obs)
         height = top_height(obs) if screen.zeta_height is None else screen.zeta_height - obs.d
         inside = (height * inv_length >= screen.min_zeta) & (height * inv_length <= screen.max_zeta)
         report = report._losing(f"zeta outside {screen.min_zeta:g} to {screen.max_zeta:g}", ~inside)

@@ -2,12 +2,14 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from jaxsl._core.text import TextTable
+from jaxsl.inference._curves import NAMES
 from jaxsl.inference._result import FitResult
 from jaxsl.inference.model._estimate import Estimate
 from jaxsl.observations._errors import kind_of, sizes_by_kind
+from jaxsl.observations._screen import Screen
 
 _UNITS = {
     "wind": "m/s",
@@ -41,7 +43,7 @@ def number(value: float | None, digits: int = 3) -> str:
     return f"{value:.0f}" if 10**digits <= abs(value) < 1e6 else f"{value:.{digits}g}"
 
 
-def span(interval: tuple[float, float] | None) -> str:
+def span(interval: Sequence[float] | None) -> str:
     """An interval, which may be open."""
     if interval is None or interval[0] == interval[1]:
         return ""
@@ -110,6 +112,52 @@ def own_constants(result: FitResult) -> TextTable:
     return _side_by_side("site", {"all together": result.parameters} | result.own_constants)
 
 
+def subsets(result: FitResult) -> TextTable:
+    """Each subset's constants, and the chance of such differences if the subsets were alike."""
+    rows = {
+        f"{k}; {v.n_profiles} records; {v.verdict}": v.parameters for k, v in result.subsets.items()
+    }
+    table = _side_by_side("subset", {"all together": result.parameters} | rows)
+    levels = [number(result.differences.get(name), 2) for name in table.header[1:]]
+    return TextTable(
+        table.header, [*table.rows, *[["p of no difference", *levels]] * bool(table.rows)]
+    )
+
+
+def curves(result: FitResult) -> TextTable:
+    """The curves at a few stabilities within the records' range."""
+    if result.curves is None:
+        return TextTable([], [])
+    low, high = result.curves.zeta_range
+    zeta = [x for x in (-5, -1, -0.2, 0.1, 0.5, 1, 2, 5, 20) if low <= x <= high]
+    bands = [zip(*getattr(result.curves, name)(zeta), strict=True) for name in NAMES]
+    rows = [
+        [number(x), *(f"{number(value)} ({span(ends)})" for value, *ends in own)]
+        for x, *own in zip(zeta, *bands, strict=True)
+    ]
+    return _table(["z/L", "phi_m", "phi_h", "Ri"], rows)
+
+
+def coverage(result: FitResult) -> str:
+    """What the curves are, and how far they hold."""
+    low, high = (number(end, 2) for end in result.curves.zeta_range) if result.curves else ("", "")
+    return f"Curves under no published form, with 95 % bands; the records cover z/L {low} to {high}"
+
+
+def cuts(result: FitResult) -> str:
+    """The limits in force, at each site, and what they cost."""
+    parts = []
+    for site, own in (result.sites or {"": result}).items():
+        limits = [
+            f"{name} {settings_text(value)}"
+            for name, value in vars(own.screen).items()
+            if value != getattr(Screen(), name) or name in ("min_wind", "min_ustar")
+        ]
+        parts.append(f"{site}: " * bool(site) + ", ".join(limits))
+    lost = result.screening.n_records - result.n_profiles
+    return f"Cuts in force: {'; '.join(parts)}. Records left out: {lost} of {result.screening.n_records}"
+
+
 def nuisance(result: FitResult) -> TextTable:
     """The constants of the nuisance terms."""
     rows = [
@@ -138,15 +186,17 @@ def definition(result: FitResult) -> str:
     )
 
 
+def settings_text(value: object) -> str:
+    """A setting on one line."""
+    if isinstance(value, dict):
+        given = {k: v for k, v in value.items() if v not in (None, [], {})}
+        return ", ".join(f"{k} {settings_text(v)}" for k, v in given.items())
+    return " ".join(map(settings_text, value)) if isinstance(value, list | tuple) else str(value)
+
+
 def settings(result: FitResult) -> TextTable:
     """What another person needs to repeat the fit."""
-
-    def text(value: object) -> str:
-        if isinstance(value, dict):
-            return ", ".join(f"{k} {text(v)}" for k, v in value.items() if v not in (None, [], {}))
-        return " ".join(map(text, value)) if isinstance(value, list) else str(value)
-
-    rows = [[name, text(value)] for name, value in result.settings.items() if value is not None]
+    rows = [[k, settings_text(v)] for k, v in result.settings.items() if v is not None]
     return _table(["setting", "value"], [row for row in rows if row[1]])
 
 

@@ -1,56 +1,46 @@
-"""From a minimum to a result: intervals, then findings, then the record of what was done."""
+"""From a minimum to a result: the curves, then the intervals, then the findings."""
 
 import dataclasses
-import hashlib
-from collections import Counter
+import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from jaxsl._core.json_values import plain
-from jaxsl._core.status import Status
 from jaxsl.closures._closure import Closure
-from jaxsl.closures._presets import PRESETS
-from jaxsl.closures._presets import closure as published
-from jaxsl.inference._result import FitResult
-from jaxsl.inference._retrieval import summarise
-from jaxsl.inference._screening import Screened
+from jaxsl.closures._presets import FREE
+from jaxsl.inference._curves import CriticalRi
+from jaxsl.inference._result import FitResult, Variant
+from jaxsl.inference._screening import Begun, Screened
 from jaxsl.inference.assess._bootstrap import bootstrap
-from jaxsl.inference.assess._critical import largest_richardson, ri_cr_at
+from jaxsl.inference.assess._critical import ri_cr_at, under_evidence
 from jaxsl.inference.assess._estimates import (
-    Estimates,
     closure_estimates,
-    entry_estimates,
     fitted_closure,
     fitted_site,
-    of_role,
     site_estimates,
     with_bootstrap,
 )
-from jaxsl.inference.assess._sensors import (
-    misfits_of,
-    rate_sensors,
-    residuals_of,
-    spiked_records,
-    worst_first,
-)
+from jaxsl.inference.assess._free_fit import FreeFit
+from jaxsl.inference.assess._measurement import free_fit, measure
+from jaxsl.inference.assess._sensors import misfits_of
+from jaxsl.inference.assess._site_results import findings_at_site, of_all_sites, site_result
 from jaxsl.inference.assess._uncertainty import Uncertainty
 from jaxsl.inference.assess._variants import variants, zeta_limits
-from jaxsl.inference.assess.checks._blunders import blunders
-from jaxsl.inference.assess.checks._constants import disagreement, rejected_form, unusual_constants
-from jaxsl.inference.assess.checks._own import findings_of_parts
-from jaxsl.inference.assess.checks._residuals import site_findings
+from jaxsl.inference.assess.checks._constants import (
+    differences,
+    disagreement,
+    rejected_form,
+    unusual_constants,
+)
 from jaxsl.inference.assess.checks._second_minimum import second_minimum
+from jaxsl.inference.model._advice import advice
 from jaxsl.inference.model._estimate import Estimate, Finding
-from jaxsl.inference.model._parts import Role
-from jaxsl.inference.model._site import Site
 from jaxsl.inference.solve._descent import has_converged
-from jaxsl.inference.solve._stages import Minimum
+from jaxsl.inference.solve._free_sides import moved_to, side_of
+from jaxsl.inference.solve._objective import COLD_STEPS, evaluate
+from jaxsl.inference.solve._restarts import restart_records
+from jaxsl.inference.solve._stages import Minimum, Stage
 from jaxsl.observations._clusters import Clusters, find_clusters, joined
-from jaxsl.observations._errors import KINDS, Errors
-from jaxsl.observations._levels import stacked
-from jaxsl.observations._screen import Screening, top_height
+from jaxsl.observations._screen import Screen
 
 _NOT_CONVERGED = Finding(
     "not_converged",
@@ -63,239 +53,195 @@ class Intervals(NamedTuple):
     """The options of `fit` that decide the intervals; see there."""
 
     cluster: str | int
-    bootstrap: int
-    sensitivity: bool
-    seed: int
+    bootstrap: int = 0
+    sensitivity: bool = False
+    seed: int = 0
 
-
-def _settings(start: Closure, screened: Screened, minimum: Minimum, number: int) -> dict[str, Any]:
-    options, obs, free = screened.options, screened.with_dead_sensors, minimum.problem.search.free
-    named = of_role(minimum.problem, number, Role.CLOSURE, Role.GROUND, Role.OWN)
-    values = np.nan_to_num(np.hstack([stacked(obs), stacked(obs, "z_")]), nan=np.inf)
-    settings = {
-        "source": obs.source,
-        "data_sha256": hashlib.sha256(values.astype("<f8").tobytes()).hexdigest(),
-        "free": [name for name, i in named.items() if free[i] or minimum.held[i]],
-        "start_is_published": start.name in PRESETS
-        and start.constants == published(start.name).constants,
-        "loss": options.loss,
-        "offsets": options.offsets,
-        "gains": options.flaws is not None if options.gains is None else options.gains,
-        "nuisance": options.flaws or False,
-        "assumed_errors": options.errors,
-        "bounds": dict(options.bounds or {}),
-        "priors": {name: own[-2:] for name, own in (options.priors or {}).items()},
-        "screen": options.screen,
-        "optimizer": "gauss_newton" if options.optimizer is None else "given",
-        "steps": minimum.point.steps,
-    }
-    return dict(plain(settings))
-
-
-def site_result(
-    start: Closure,
-    screened: Screened,
-    minimum: Minimum,
-    number: int,
-    constants: Mapping[str, Estimate],
-    uncertainty: Uncertainty | None,
-) -> FitResult:
-    """One site's result, with the closure's `constants` but no finding yet."""
-    problem, point, obs = minimum.problem, minimum.point, screened.obs
-    tower, each, site = (
-        problem.towers[number],
-        point.records[number],
-        fitted_site(minimum, number, screened),
-    )
-    own = site_estimates(minimum, number, obs, site, uncertainty).values
-    corrections, nuisance = (
-        entry_estimates(minimum, of_role(problem, number, role), obs, uncertainty).values
-        for role in (Role.SENSOR, Role.FLAW)
-    )
-    sizes = dict(zip(tower.records.kind_names, tower.sizes.tolist(), strict=True))
-    errors = Errors(
-        **{kind: sizes.pop(kind) for kind in KINDS}, estimate=tower.estimated[0], extra=sizes
-    )
-    status = np.where(each.converged, Status.OK, Status.NOT_CONVERGED)
-    model, height = problem.model_at(point.vector, number), top_height(obs) + obs.d - site.d
-    residuals = residuals_of(minimum, number)
-    return FitResult(
-        closure=fitted_closure(minimum, start),
-        converged=bool(has_converged(problem, point)),
-        n_profiles=len(obs),
-        parameters={k: v for k, v in constants.items() if k != "ri_cr"}
-        | own
-        | {"ri_cr": constants["ri_cr"]},
-        correlation={},
-        start={name: float(value) for name, value in start.constants.items()},
-        site=site,
-        errors=errors,
-        cost=float(point.cost),
-        screening=screened.screening,
-        sensors=rate_sensors(obs, minimum, number, corrections if uncertainty else {}),
-        largest_ri=largest_richardson(obs, spiked_records(minimum, number)),
-        sensitivity=(),
-        warnings=(),
-        settings=_settings(start, screened, minimum, number),
-        observations=obs,
-        records=summarise(
-            model,
-            tower.records,
-            each,
-            status,
-            height,
-            np.float64(problem.tail),
-            tower.sizes,
-            errors.estimate,
-        ),
-        residuals={name: residuals[:, tower.records.rows(name)] for name in obs.sensors},
-        nuisance=nuisance,
-    )
-
-
-def findings_at_site(
-    result: FitResult,
-    screened: Screened,
-    minimum: Minimum,
-    number: int,
-    clusters: Clusters,
-    uncertainty: Uncertainty | None,
-) -> list[Finding]:
-    """What the observations show by themselves, and then what the fit shows."""
-    obs = screened.with_dead_sensors
-    # A blunder can drive the displacement anywhere, so only a plausible one is believed.
-    d = np.clip(result.site.d, obs.d, max(obs.d, 0.5 * np.nanmin(obs.z_wind)))
-    return [
-        *blunders(obs.replace(d=float(d))),
-        *site_findings(result, misfits_of(minimum, number), clusters),
-        *findings_of_parts(result, minimum, number, uncertainty),
-    ]
-
-
-def _noting_extrapolation(ri_cr: Estimate, largest: float) -> Estimate:
-    if not (ri_cr.determined and ri_cr.stderr and ri_cr.value > largest):
-        return ri_cr
-    note = f"an extrapolation of the form: the largest Ri observed is {largest:.3g}"
-    return dataclasses.replace(ri_cr, note=note)
-
-
-def total_screening(sites: Mapping[str, Screening]) -> Screening:
-    """What was left out at all sites together."""
-    if "" in sites:
-        return sites[""]
-
-    def total(field: str) -> dict[str, int]:
-        return dict(sum((Counter(getattr(own, field)) for own in sites.values()), Counter()))
-
-    sensors = {
-        f"{site}.{name}": why for site, own in sites.items() for name, why in own.sensors.items()
-    }
-    return Screening(
-        sum(own.n_records for own in sites.values()), total("records"), total("values"), sensors
-    )
-
-
-def _of_all_sites(results: Mapping[str, FitResult]) -> FitResult:
-    """The fields that sum over sites or name them; the rest are filled in later."""
-    first = next(iter(results.values()))
-
-    def named(field: Any) -> dict[str, Any]:
-        return {f"{site}.{k}": v for site, own in results.items() for k, v in field(own).items()}
-
-    sensors = named(lambda own: {sensor.name: sensor for sensor in own.sensors})
-    sources = "; ".join(
-        f"{site}: {own.settings['source']}".strip(": ") for site, own in results.items()
-    )
-    hashes = "".join(own.settings["data_sha256"] for own in results.values())
-    return dataclasses.replace(
-        first,
-        n_profiles=sum(own.n_profiles for own in results.values()),
-        site=Site(z0m=None),
-        screening=total_screening({site: own.screening for site, own in results.items()}),
-        sensors=worst_first([dataclasses.replace(own, name=name) for name, own in sensors.items()]),
-        largest_ri=float(np.fmax.reduce([own.largest_ri for own in results.values()])),
-        settings=first.settings
-        | {"source": sources, "data_sha256": hashlib.sha256(hashes.encode()).hexdigest()},
-        nuisance=named(lambda own: own.nuisance),
-        observations=None,
-        records=None,
-        residuals=None,
-    )
-
-
-def _clusters(screened: Screened, minimum: Minimum, number: int, cluster: str | int) -> Clusters:
-    """Only the model with nuisance terms lets its clusters grow."""
-    is_plain = minimum.problem.towers[number].is_plain
-    return find_clusters(screened.obs, cluster, None if is_plain else misfits_of(minimum, number))
-
-
-def own_constants(screened: Screened, minimum: Minimum, cluster: str | int) -> dict[str, Estimate]:
-    """The closure's constants and Ri_cr at one site, fitted alone."""
-    clusters = None if cluster == "none" else _clusters(screened, minimum, 0, cluster)
-    return closure_estimates(minimum, screened.obs, Uncertainty(*minimum[:2], clusters)).values
-
-
-def conclude(
-    start: Closure,
-    sites: Mapping[str, Screened],
-    minimum: Minimum,
-    intervals: Intervals,
-    alone: dict[str, dict[str, Estimate]],
-) -> FitResult:
-    """The result of a fit that began at the closure `start`. A single site has the name ""."""
-    problem, point, _ = minimum
-    by_site = [
-        _clusters(own, minimum, i, intervals.cluster) for i, own in enumerate(sites.values())
-    ]
-    clusters = joined(by_site)
-    correlated = None if intervals.cluster == "none" else clusters
-    uncertainty = Uncertainty(problem, point, correlated)
-    shared = closure_estimates(minimum, next(iter(sites.values())).obs, uncertainty)
-    findings, shared.values["ri_cr"] = rejected_form(minimum, uncertainty, shared.values["ri_cr"])
-    findings += [_NOT_CONVERGED] * (not has_converged(problem, point))
-    findings += second_minimum(minimum, shared.values)
-    findings += [*unusual_constants(start.name, shared.values), *disagreement(alone)]
-
-    results, estimates, everywhere = {}, Estimates({}, {}), list(findings)
-    for number, (name, screened) in enumerate(sites.items()):
-        result = site_result(start, screened, minimum, number, shared.values, uncertainty)
-        result = result._with_findings(everywhere)
-        own = findings_at_site(result, screened, minimum, number, by_site[number], uncertainty)
-        results[name], prefix = result._with_findings(own), f"{name}." * bool(name)
-        findings += [
-            dataclasses.replace(f, message=f"{name}: " * bool(name) + f.message) for f in own
+    def by_site(self, sites: Mapping[str, Screened], minimum: Minimum) -> list[Clusters]:
+        """Only the model with nuisance terms lets its clusters grow."""
+        pairs = enumerate(zip(sites.values(), minimum.problem.towers, strict=True))
+        return [
+            find_clusters(own.obs, self.cluster, None if tower.is_plain else misfits_of(minimum, i))
+            for i, (own, tower) in pairs
         ]
-        found = site_estimates(minimum, number, screened.obs, result.site, uncertainty)
-        estimates.values.update({prefix + key: value for key, value in found.values.items()})
-        estimates.slopes.update({prefix + key: value for key, value in found.slopes.items()})
-    result = results[""] if "" in results else _of_all_sites(results)
 
-    ri_cr = _noting_extrapolation(shared.values.pop("ri_cr"), result.largest_ri)
-    estimates = Estimates(
-        shared.values | estimates.values | {"ri_cr": ri_cr}, shared.slopes | estimates.slopes
-    )
+    def correlated(self, sites: Mapping[str, Screened], minimum: Minimum) -> Clusters | None:
+        return None if self.cluster == "none" else joined(self.by_site(sites, minimum))
+
+
+def critical_ri(begun: Begun, free: FreeFit, intervals: Intervals) -> CriticalRi:
+    """The records that a limit on z/L removed still count."""
+    if begun.uncut is None:
+        return free.critical()
+    whole = begun.uncut.course.minimum
+    return free_fit(whole, intervals.correlated(begun.uncut.sites, whole)).critical()
+
+
+class _Constants(NamedTuple):
+    """What one minimum says of the closure's constants and of the sites'."""
+
+    uncertainty: Uncertainty
+    values: dict[str, Estimate]
+    correlation: dict[str, dict[str, float]]
+    variants: tuple[Variant, ...]
+
+
+def _constants(
+    minimum: Minimum, sites: Mapping[str, Screened], intervals: Intervals, profile: bool
+) -> _Constants:
+    clusters = intervals.correlated(sites, minimum)
+    uncertainty = Uncertainty(*minimum[:2], clusters)
+    found = closure_estimates(minimum, next(iter(sites.values())).obs, uncertainty, profile)
+    for number, (name, own) in enumerate(sites.items()):
+        site = fitted_site(minimum, number, own)
+        more = site_estimates(minimum, number, own.obs, site, uncertainty)
+        for table, added in zip(found, more, strict=True):
+            table.update({f"{name}." * bool(name) + key: x for key, x in added.items()})
+    found.values["ri_cr"] = found.values.pop("ri_cr")
     if intervals.bootstrap:
-        vectors = bootstrap(problem, uncertainty, clusters, intervals.bootstrap, intervals.seed)
-        estimates = with_bootstrap(minimum, estimates, vectors)
-    refits = variants(minimum, sites, correlated) if intervals.sensitivity else ()
-    determined = {
-        k: estimates.slopes[k]
-        for k, v in estimates.values.items()
-        if k in estimates.slopes and v.determined
+        days, count = clusters or joined(intervals.by_site(sites, minimum)), intervals.bootstrap
+        vectors = bootstrap(minimum.problem, uncertainty, days, count, intervals.seed)
+        found = with_bootstrap(minimum, found, vectors)
+    told = {
+        k: found.slopes[k] for k, v in found.values.items() if k in found.slopes and v.determined
     }
-    how = {"cluster": clusters.unit if correlated else "none", "n_clusters": clusters.total}
-    result = dataclasses.replace(
+    refits = variants(minimum, sites, clusters) if intervals.sensitivity else ()
+    return _Constants(uncertainty, found.values, uncertainty.correlation(told), refits)
+
+
+def _overlaid(first: _Constants, second: _Constants, names: list[str]) -> _Constants:
+    """The first, with all that the second says of the constants named."""
+
+    def chosen(table: Mapping[str, Estimate]) -> dict[str, Estimate]:
+        return {name: table[name] for name in names if name in table}
+
+    others = {row.choice: chosen(row.parameters) for row in second.variants}
+    refits = [
+        dataclasses.replace(
+            row,
+            parameters={k: v for k, v in row.parameters.items() if k not in names}
+            | others.get(row.choice, {}),
+        )
+        for row in first.variants
+    ]
+    inner = {a: row for a, row in second.correlation.items() if a in names}
+    correlation = {
+        a: {b: inner[a][b] if a in inner and b in inner else x for b, x in row.items()}
+        for a, row in first.correlation.items()
+    }
+    values = first.values | chosen(second.values)
+    return _Constants(second.uncertainty, values, correlation, tuple(refits))
+
+
+def _combined(minimum: Minimum, guarded: Minimum) -> Minimum:
+    """The closure as given, with its records solved at the guarded fit's values of all it fits."""
+    problem, point, held = moved_to(minimum, guarded)
+    point = evaluate(problem, point.vector, point.unknowns, COLD_STEPS)
+    point = restart_records(problem, point)._replace(steps=minimum.point.steps)
+    return Minimum(problem, point, held)
+
+
+def _moved(rejected: list[str], before: _Constants, after: _Constants) -> tuple[str, ...]:
+    """Say so, where a result's constants are not those of `calibrate`."""
+    changes = [
+        f"{name} {before.values[name].value:.3g}"
+        for name, now in after.values.items()
+        if abs(now.value - before.values[name].value) > 0.3 * now.stderr
+    ]
+    return (
+        f"So that the {' and '.join(rejected)} side cannot bend them, the site and any other side "
+        "were fitted with the free form in its place."
+        + f" Without that, as in calibrate, they give {', '.join(changes[:6])}."
+        * bool(changes),
+    )
+
+
+def _own_constants(begun: Begun, intervals: Intervals) -> dict[str, dict[str, Estimate]]:
+    """Of several sites, the closure's constants and Ri_cr at each, fitted alone."""
+    found = {}
+    for name in filter(None, begun.sites):
+        minimum, own = begun.alone[name].until(Stage.DONE).minimum, begun.sites[name]
+        uncertainty = Uncertainty(*minimum[:2], intervals.correlated({name: own}, minimum))
+        found[name] = closure_estimates(minimum, own.obs, uncertainty).values
+    return found
+
+
+def conclude(start: Closure, begun: Begun, intervals: Intervals) -> FitResult:
+    """The result of a fit that began at the closure `start`. A single site has the name ""."""
+    sites, minimum = begun.sites, begun.course.until(Stage.DONE).minimum
+    problem, first = minimum.problem, next(iter(sites.values()))
+    free, rejected, guarded = measure(minimum, intervals.correlated(sites, minimum))
+    curves = free.curves(critical_ri(begun, free, intervals))
+    is_open = "stable" in rejected or curves.critical.answer == "still rises"
+    found = own = _constants(minimum, sites, intervals, not (is_open or guarded))
+    trusted, shown, warnings = minimum, minimum, tuple[str, ...]()
+    if guarded:
+        other = _constants(guarded, sites, intervals, not is_open)
+        is_kept = "stable" not in rejected and start.stable is not None
+        found = _overlaid(own, other, [name for name in other.values if is_kept or name != "ri_cr"])
+        trusted, shown = guarded, _combined(minimum, guarded)
+        warnings = _moved(list(rejected), own, found)
+
+    # A side that the data reject takes any values, and the finding on its form says why.
+    doubted = [key.name for key in problem.keys if side_of(key) in rejected]
+    doubted += ["ri_cr"] * is_open
+    sound = {name: value for name, value in found.values.items() if name not in doubted}
+    converged = all(has_converged(*each[:2]) for each in (minimum, trusted))
+    alone = _own_constants(begun, intervals)
+    findings = list(rejected_form(fitted_closure(shown, start), curves, rejected))
+    findings += [_NOT_CONVERGED] * (not converged)
+    if "stable" not in rejected:
+        cure = advice(first.obs, first.options.screen or Screen(), "max_height")
+        findings += second_minimum(trusted, sound, cure)
+    levels = differences(alone)
+    findings += [*unusual_constants(start.name, sound), *disagreement(alone, levels, "sites")]
+
+    def with_evidence(table: dict[str, Estimate]) -> dict[str, Estimate]:
+        # With no evidence either way, the caller's own priors may still close the interval.
+        stable = [i for i, key in enumerate(problem.keys) if side_of(key) == "stable"]
+        has_priors = problem.search.derived or problem.search.prior_precision[stable].any()
+        if "ri_cr" not in table or (has_priors and not is_open and start.name != FREE):
+            return table
+        return table | {
+            "ri_cr": under_evidence(table["ri_cr"], curves.critical, "stable" in rejected)
+        }
+
+    parameters, by_site = with_evidence(found.values), intervals.by_site(sites, trusted)
+    shared = {k: v for k, v in parameters.items() if k.startswith("ri_cr") or k in start.constants}
+    results, everywhere = {}, list(findings)
+    for number, (name, screened) in enumerate(sites.items()):
+        result = site_result(start, screened, trusted, number, shared, found.uncertainty, shown)
+        result = dataclasses.replace(result, curves=curves, converged=converged)
+        result = result._with_findings(everywhere)
+        here = findings_at_site(
+            result, screened, trusted, number, by_site[number], found.uncertainty
+        )
+        results[name] = result._with_findings(here)
+        findings += [
+            dataclasses.replace(x, message=f"{name}: " * bool(name) + x.message) for x in here
+        ]
+
+    refits = tuple(
+        dataclasses.replace(x, parameters=with_evidence(x.parameters)) for x in found.variants
+    )
+    result, days = of_all_sites(results), joined(by_site)
+    how = {
+        "cluster": "none" if intervals.cluster == "none" else days.unit,
+        "n_clusters": days.total,
+    }
+    return dataclasses.replace(
         result,
-        parameters=estimates.values,
-        correlation=uncertainty.correlation(determined),
+        parameters=parameters,
+        correlation=found.correlation,
         start=result.start | {"ri_cr": ri_cr_at(problem, problem.start)[0]},
         variants=refits,
-        sensitivity=zeta_limits(refits) if "ri_cr" in estimates.slopes else (),
+        sensitivity=zeta_limits(refits) if 0 < parameters["ri_cr"].stderr < math.inf else (),
         settings=result.settings | how | {"bootstrap": intervals.bootstrap, "seed": intervals.seed},
         sites={name: own for name, own in results.items() if name},
-        own_constants=alone,
-        _minimum=minimum._replace(
-            problem=problem.replace(progress=None, mesh=None, optimizer=None)
-        ),
-    )
-    return dataclasses.replace(result, findings=(), warnings=())._with_findings(findings)
+        own_constants={name: with_evidence(own) for name, own in alone.items()},
+        differences=levels,
+        findings=(),
+        warnings=warnings,
+        _minimum=minimum.portable(),
+        _guarded=guarded and guarded.portable(),
+    )._with_findings(findings)

@@ -1,16 +1,16 @@
 """What a fit says of the critical Richardson number."""
 
+import dataclasses
 import math
 
 import numpy as np
 
+from jaxsl.inference._curves import CriticalRi
 from jaxsl.inference.assess._uncertainty import Uncertainty
 from jaxsl.inference.model._estimate import Estimate
 from jaxsl.inference.model._vector import Derived, log_ri_cr
 from jaxsl.inference.solve._descent import LOOSE, minimise
 from jaxsl.inference.solve._problem import Point, Problem
-from jaxsl.observations._profiles import Profiles, mean_over_levels
-from jaxsl.physics.constants import GRAVITY
 
 _RANGE = (1e-3, 100.0)  # An interval that reaches one of these is open there.
 # Below this relative error the likelihood is a parabola. Gaussian priors keep it one for longer.
@@ -97,19 +97,20 @@ def estimate_ri_cr(
     return Estimate(value, found.stderr, (min(low, value), max(high, value)), not note, note)
 
 
-def largest_richardson(obs: Profiles, spiked: np.ndarray) -> float:
-    """The largest Ri = (g/theta) dtheta/dz/(dU/dz)^2 across the tower, by slopes against ln z."""
-
-    def log_slope(z: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        log_z = np.log(np.where(np.isfinite(values), z - obs.d, np.nan))
-        centre = mean_over_levels(log_z)
-        variance = mean_over_levels((log_z - centre[:, None]) ** 2)
-        covariance = mean_over_levels((log_z - centre[:, None]) * values)
-        return covariance / np.where(variance > 1e-12, variance, np.nan), np.exp(centre)
-
-    shear, z_wind = log_slope(obs.z_wind, obs.wind)
-    lapse, z_theta = log_slope(obs.z_theta, obs.theta)
-    shear = np.where((shear > 0) & ~spiked, shear, np.nan)
-    ri = GRAVITY / mean_over_levels(obs.theta) * lapse / z_theta * (z_wind / shear) ** 2
-    # The top hundredth is mostly noise in a vanishing shear.
-    return float(np.nanquantile(ri, 0.99, method="lower")) if np.isfinite(ri).any() else math.nan
+def under_evidence(ri_cr: Estimate, seen: CriticalRi, is_rejected: bool) -> Estimate:
+    """A form's Ri_cr keeps its closed interval only where the tower shows Ri levelling off."""
+    if math.isinf(ri_cr.value) or not 0 < ri_cr.stderr < math.inf:
+        return ri_cr
+    if seen.answer == "levels off" and not is_rejected:
+        return ri_cr
+    is_possible = ri_cr.interval[1] > seen.interval[0] and not is_rejected
+    note = ri_cr.note if not ri_cr.determined else "an extrapolation of the form"
+    if not is_possible:
+        note = "the interval is that of the curves, which this form does not follow"
+    return dataclasses.replace(
+        ri_cr,
+        interval=seen.interval,
+        determined=ri_cr.determined and is_possible,
+        note=note,
+        bootstrap_interval=None,
+    )

@@ -58,7 +58,7 @@ def _why_held(minimum: Minimum, index: int, obs: Profiles) -> str:
     (problem, point, held), key = minimum, minimum.problem.keys[index]
     if held[index] == TOO_FEW_RECORDS:
         side = key.path[1]
-        zeta = np.hstack([fitted_zeta(problem, point, i) for i in range(len(problem.towers))])
+        zeta = fitted_zeta(problem, point)
         count = np.sum((zeta if side == "stable" else -zeta) > NEAR_NEUTRAL)
         return f"it needs {side} records, and {count or 'none'} are {side}"
     if key.path == ("roughness",) and key.item:

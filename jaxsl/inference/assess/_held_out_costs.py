@@ -38,7 +38,7 @@ def baseline(
     sites: Mapping[str, Profiles], options: Options, cluster: str | int, folds: int
 ) -> Baseline:
     """Fit the baseline, and deal its records to the folds."""
-    screened, _, course = screen_towers(as_closure(BASELINE), sites, options)
+    screened, _, course, _ = screen_towers(as_closure(BASELINE), sites, options)
     dealt = deal([own.obs for own in screened.values()], cluster, folds, options.first_hour)
     return Baseline(screened, course.until(Stage.DONE).minimum, dealt)
 

@@ -12,6 +12,7 @@ from jaxsl.inference.solve._objective import evaluate, hessian
 from jaxsl.inference.solve._problem import Point, Problem
 from jaxsl.observations._clusters import Clusters
 
+FALSE_ALARM = 0.005  # This is the chance that one test speaks on a sound tower.
 _FLAT = 1e-4  # It leaves a constant with no information a standard error of 100 in its log.
 _WIDEST = math.log(5)  # This is half the width, in logarithms, of an interval that still tells.
 _FEWEST_CLUSTERS = 2.0
@@ -96,29 +97,36 @@ class Uncertainty:
             self._from_prior = self.bread @ prior @ self.bread
             self.covariance = influence @ influence.T + self._from_prior
 
-    def score_test(self, held: list[int]) -> tuple[np.ndarray, np.ndarray, float]:
-        """The Newton step that held entries would take if freed, its covariance and freedom.
-
-        This is Rao's test with the scores clustered, which needs no further fit.
-        """
-        vector, matrix = self.point.vector, self.hessian
-        free = self.search.inside(vector)
+    def _if_freed(self, held: int) -> tuple[float, float]:
+        """The Newton step that an entry on its bound would take, and the step's standard error."""
+        free, matrix, gradient = (
+            self.search.inside(self.point.vector),
+            self.hessian,
+            self.point.gradient,
+        )
         root = _root_of_inverse(matrix[np.ix_(free, free)])
-        absorbed = matrix[np.ix_(held, free)] @ root @ root.T
-        left = matrix[np.ix_(held, held)] - absorbed @ matrix[np.ix_(free, held)]
-        inverse = np.linalg.inv(left + _FLAT * np.eye(len(held)))
-        step = -inverse @ (self.point.gradient[held] - absorbed @ self.point.gradient[free])
-        if self.clusters is None:
-            return step, inverse, math.inf
-        shares = self._information[held].sum(axis=0) + 1e-150
-        shares, count = shares / shares.sum(), shares.sum() ** 2 / np.sum(shares**2)
-        scores = self.scores[held] - absorbed @ self.scores[free]
-        scores -= scores.sum(axis=1, keepdims=True) * shares
-        meat = scores @ scores.T * count / max(count - 1, 0.5)
-        meat += absorbed @ self.point.prior[np.ix_(free, free)] @ absorbed.T
-        covariance = inverse @ meat @ inverse
-        excess = np.maximum(np.diag(inverse) - np.diag(covariance), 0.0)
-        return step, covariance + np.diag(excess), max(count - 1, 0.5)
+        # This direction raises the entry, while the others follow to their best values.
+        along = np.eye(len(free))[held]
+        along[free] = -root @ root.T @ matrix[free, held]
+        curvature = variance = along @ matrix @ along + _FLAT
+        if self.clusters is not None:
+            shares, scores = self._information[held] + 1e-150, along @ self.scores
+            count = shares.sum() ** 2 / np.sum(shares**2)
+            scores -= scores.sum() * shares / shares.sum()
+            priors = along[free] @ self.point.prior[np.ix_(free, free)] @ along[free]
+            variance = max(variance, scores @ scores * count / max(count - 1, 0.5) + priors)
+        return float(-along @ gradient / curvature), float(variance**0.5 / curvature)
+
+    def whitening(self, slopes: np.ndarray, floor: float) -> np.ndarray:
+        """A matrix that gives unit variance to linear functions, with a further error of `floor`.
+
+        As in `spread`, no combination of them is surer than the textbook says.
+        """
+        slopes, further = slopes[:, self.free], floor**2 * np.eye(len(slopes))
+        root = np.linalg.inv(np.linalg.cholesky(slopes @ self.bread @ slopes.T + further))
+        clustered = root @ (slopes @ self.covariance @ slopes.T + further) @ root.T
+        variances, directions = np.linalg.eigh(clustered)
+        return (directions / np.sqrt(np.maximum(variances, 1.0))).T @ root
 
     def spread(self, slope: np.ndarray) -> Spread:
         """It is never below the textbook error, since a sandwich of few clusters can be small."""
@@ -163,8 +171,8 @@ class Uncertainty:
         coding, entry = self.search.coding.taking(index), self.point.vector[index]
         stderr = self.spread(np.eye(len(self.free))[index]).stderr
         if not self.search.inside(self.point.vector)[index]:
-            step, covariance, _ = self.score_test([index])
-            entry, stderr = entry + step[0], math.sqrt(covariance[0, 0])
+            step, stderr = self._if_freed(index)
+            entry += step
         return float(coding.decoded(entry)), float(coding.slope(entry) * stderr)
 
     def entry(self, index: int, slope: np.ndarray) -> Estimate:

@@ -46,7 +46,7 @@ def _up_to(limit: float) -> str:
 
 def _by_stability(minimum: Minimum) -> Iterator[tuple[str, Problem]]:
     problem, point, _ = minimum
-    zeta = np.hstack([fitted_zeta(problem, point, i) for i in range(len(problem.towers))])
+    zeta = fitted_zeta(problem, point)
     counts = {len(zeta)}
     for limit in _ZETA_LIMITS:
         kept = zeta <= limit

@@ -9,8 +9,8 @@ import numpy as np
 from jaxsl._core.errors import InputError, naming
 from jaxsl.closures._presets import as_closure
 from jaxsl.inference._options import Options
-from jaxsl.inference._screening import retrieved_inv_length
-from jaxsl.inference.assess._conclusion import total_screening
+from jaxsl.inference._screening import unfitted_inv_length
+from jaxsl.inference.assess._site_results import total_screening
 from jaxsl.inference.assess.checks._blunders import blunders
 from jaxsl.inference.model._first_guess import guess_roughness
 from jaxsl.inference.solve._setup import given_roughness, with_displacement
@@ -112,7 +112,7 @@ def _screened(obs: Profiles, options: Options) -> tuple[Profiles, Screening, lis
     report = report._losing("no wind, or no step in temperature", ~records.is_complete)
     report = report._losing("no measured flux", ~np.isfinite(records.fluxes).any(axis=1))
     dyer, before = as_closure("dyer1974"), np.asarray(report.reasons == "")
-    report = screen_records(obs, screen, report, lambda x: retrieved_inv_length(dyer, x, options))
+    report = screen_records(obs, screen, report, lambda x: unfitted_inv_length(dyer, x, options))
     if not np.any(report.reasons == ""):
         why = "; ".join(str(report).splitlines()) or "there are none"
         raise InputError(

@@ -19,8 +19,9 @@ _Tree = TypeVar("_Tree")
 
 # All formats hold the same arrays. Format 1 knows its run by the fit that training started from,
 # and the others only by what the user gave, so that they outlive a better fit. Formats 1 and 2 held
-# out days that began at midnight.
+# out days that began at midnight, and format 2 ended the vector with two idle entries.
 FIRST_FORMAT, FORMAT = 1, 3
+IDLE_FORMAT, IDLE_ENTRIES = 2, ("test:bend_m", "test:bend_h")
 _FORMATS = range(FIRST_FORMAT, FORMAT + 1)
 _CURE = "delete it or name another file to start afresh"
 
@@ -63,6 +64,13 @@ def _read(path: Path) -> tuple[int, str, list[np.ndarray]]:
     return version, run, leaves
 
 
+def _without_idle(leaf: np.ndarray, like: Any) -> np.ndarray:
+    has_idle = leaf.ndim and leaf.shape[-1:] == tuple(
+        n + len(IDLE_ENTRIES) for n in np.shape(like)[-1:]
+    )
+    return leaf[..., : -len(IDLE_ENTRIES)] if has_idle else leaf
+
+
 class Checkpoint:
     """A file for the run that `identity` describes. A state's last leaf may grow in length."""
 
@@ -88,6 +96,8 @@ class Checkpoint:
             self.write(fresh)
             return fresh
         (_, run, stored), (wanted, structure) = _read(self.path), jax.tree.flatten(fresh)
+        if self.format == IDLE_FORMAT and len(stored) == len(wanted):
+            stored = [*map(_without_idle, stored[:-1], wanted), stored[-1]]
         fits = [leaf.shape for leaf in stored[:-1]] == [np.shape(leaf) for leaf in wanted[:-1]]
         state = jax.tree.unflatten(structure, stored) if fits else fresh
         if run != self.run and not (self.format == FIRST_FORMAT and fits and is_alike(state)):

@@ -13,9 +13,11 @@ from jaxsl.closures._closure import Closure
 from jaxsl.closures.learned._closure import is_trained, learned_sides, members, preset_of
 from jaxsl.inference._options import Options
 from jaxsl.inference._result import FitResult
-from jaxsl.inference._screening import screen_tower
-from jaxsl.inference.assess._conclusion import findings_at_site, site_result
+from jaxsl.inference._screening import screen_towers
+from jaxsl.inference.assess._conclusion import Intervals, critical_ri
 from jaxsl.inference.assess._estimates import NO_INTERVAL, closure_estimates, fitted_closure
+from jaxsl.inference.assess._measurement import free_fit
+from jaxsl.inference.assess._site_results import findings_at_site, site_result
 from jaxsl.inference.learn._checkpoints import resuming
 from jaxsl.inference.learn._days import split_days
 from jaxsl.inference.learn._loss import check_features
@@ -120,8 +122,9 @@ def fit_network(
         if training.optimizer is not None:
             raise InputError("both fit and Training were given an optimizer; give one")
         training = dataclasses.replace(training, optimizer=options.optimizer)
-    screened, course = screen_tower(start, obs, first_options)
-    first = course.until(Stage.DONE).minimum
+    begun, intervals = screen_towers(start, {"": obs}, first_options), Intervals(cluster)
+    screened, first = begun.sites[""], begun.course.until(Stage.DONE).minimum
+    free = free_fit(first, intervals.correlated(begun.sites, first))
     clusters, kept = (
         find_clusters(screened.obs, cluster, None, options.first_hour),
         np.asarray(screened.screening.reasons == ""),
@@ -157,6 +160,7 @@ def fit_network(
     return dataclasses.replace(
         result,
         converged=converged,
+        curves=free.curves(critical_ri(begun, free, intervals)),
         training=history,
         warnings=(*result.warnings, caveat),
         settings=result.settings

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsl.closures._closure import Closure
 from jaxsl.closures.learned._closure import learned_sides, weights_of
-from jaxsl.inference.learn._checkpoints import FIRST_FORMAT
+from jaxsl.inference.learn._checkpoints import FIRST_FORMAT, IDLE_ENTRIES, IDLE_FORMAT
 from jaxsl.inference.learn._days import Split
 from jaxsl.inference.model._model import Model
 from jaxsl.inference.model._parts import Role
@@ -17,7 +17,7 @@ from jaxsl.inference.solve._problem import Problem
 from jaxsl.observations._profiles import FLUXES, SURFACE
 
 
-def _constants(model: Model) -> tuple[list[Any], list[Any]]:
+def _constants(model: Model, idle: int) -> tuple[list[Any], list[Any]]:
     """The starting model's numbers: first those that every format lists, and then the rest."""
     parts = [part.whole for part in model.terms if part.role is not Role.OWN]
     sensors = {x.variable: x.values for x in parts if isinstance(x, Gains | Offsets)}
@@ -26,16 +26,23 @@ def _constants(model: Model) -> tuple[list[Any], list[Any]]:
     profiles = [sensors.pop(name, np.empty(0)) for name in ("theta", "q", "wind")]
     surface = [sensors.pop(name, None) for name in SURFACE]
     ground = model.closure, model.roughness, model.d
-    listed = [*ground, *profiles, model.sublayer, *gains, *flaws, model.z0h, model.z0q]
+    listed = [
+        *ground,
+        *profiles,
+        model.sublayer,
+        *gains,
+        *flaws,
+        *[0.0] * idle,
+        model.z0h,
+        model.z0q,
+    ]
     return [*listed, *surface], [sensors, model.own_parts]
 
 
 def _label(key: Key) -> str:
     if key.role is Role.SENSOR:
         return f"sensor:{key.item}"
-    if key.role is Role.HIDDEN:
-        return f"rose:{key.item}" if key.item else f"test:{key.constant}"
-    return key.name
+    return f"rose:{key.item}" if key.role is Role.HIDDEN else key.name
 
 
 def run_identity(
@@ -56,7 +63,9 @@ def run_identity(
         arrays = fitted, *limits, np.log(records.precision.sum(axis=1)), *weights_of(closure)
         return [*data, *(np.round(1.0 * array, 3) + 0.0 for array in arrays), repr((how, sides))]
     places = *z[2:], records.compass, records.site_index
-    listed, rest = _constants(tower.model)
+    idle = IDLE_ENTRIES if version == IDLE_FORMAT and not tower.is_plain else ()
+    limits = tuple(np.pad(array, (0, len(idle))) for array in limits)
+    listed, rest = _constants(tower.model, len(idle))
     # A surface sensor that has no offset is listed as an empty array.
     for place, name in zip((-2, -1), SURFACE, strict=True):
         if listed[place] is None and name in records.variables:
@@ -66,4 +75,4 @@ def run_identity(
     # In float32, the last digits that differ between machines are gone.
     rounded = [np.asarray(array, np.float32) + 0.0 for array in given]
     weights = [np.round(array, 3) + 0.0 for array in weights_of(closure)]
-    return [*rounded, *weights, repr((how, sides, tuple(map(_label, problem.keys))))]
+    return [*rounded, *weights, repr((how, sides, (*map(_label, problem.keys), *idle)))]

@@ -20,7 +20,6 @@ from jaxsl.inference.model._model import Model, anonymous
 from jaxsl.inference.model._parts import Extension, Observable, Part, Placeholder, Role, Term
 from jaxsl.inference.model._records import COMPASS_POINTS
 from jaxsl.inference.model.terms import FLAWS
-from jaxsl.inference.model.terms._bends import Bends
 from jaxsl.inference.model.terms._corrections import Gains, Offsets, ProfileOffsets
 from jaxsl.inference.model.terms._rose import Rose
 from jaxsl.observations._levels import sensor_keys
@@ -174,7 +173,6 @@ class Site:
                     flaw(**{k: v for k, v in self.nuisance.items() if k in declared(flaw)}),
                     Role.FLAW,
                 )
-            yield Bends(), Role.HIDDEN
 
     def _corrections(self, obs: Profiles) -> Iterator[Term]:
         for name in (*_CORRECTED, *obs.extra):

@@ -56,22 +56,34 @@ class Minimum(NamedTuple):
     point: Point
     held: Any
 
+    def portable(self) -> "Minimum":
+        """Without the devices and the callbacks that found it."""
+        return self._replace(problem=self.problem.replace(progress=None, mesh=None, optimizer=None))
 
-def fitted_zeta(problem: Problem, point: Point, number: int = 0) -> Any:
-    """zeta at the highest anemometer of each of one tower's records."""
-    records, unknowns = problem.towers[number].records, point.unknowns[number]
-    model = problem.model_at(point.vector, number)
-    inv_length = (
-        model.closure.kappa * GRAVITY / records.theta * unknowns[BUOYANCY] / unknowns[USTAR]
+
+def fitted_inv_length(problem: Problem, point: Point, number: int) -> Any:
+    """1/L of each of one tower's records."""
+    theta, unknowns = problem.towers[number].records.theta, point.unknowns[number]
+    kappa = problem.model_at(point.vector, number).closure.kappa
+    return kappa * GRAVITY / theta * unknowns[BUOYANCY] / unknowns[USTAR]
+
+
+def fitted_zeta(problem: Problem, point: Point) -> Any:
+    """zeta at the highest anemometer, for the records of all towers in order."""
+    return namespace(problem, point).hstack(
+        [
+            (tower.records.z_wind.max(axis=0) - problem.model_at(point.vector, i).d)
+            * fitted_inv_length(problem, point, i)
+            for i, tower in enumerate(problem.towers)
+        ]
     )
-    return (records.z_wind.max(axis=0) - model.d) * inv_length
 
 
 def _unidentifiable(problem: Problem, point: Point) -> Any:
     """For each entry, why the data say nothing of it; 0 where they do."""
     xp, keys, free = namespace(problem, point), problem.keys, problem.search.free
-    towers, is_flat = list(enumerate(problem.towers)), free & (problem.search.prior_precision == 0)
-    zeta = xp.hstack([fitted_zeta(problem, point, i) * (x.records.weight > 0) for i, x in towers])
+    is_flat = free & (problem.search.prior_precision == 0)
+    zeta = fitted_zeta(problem, point) * xp.hstack([x.records.weight > 0 for x in problem.towers])
     counts = {"unstable": (zeta < -NEAR_NEUTRAL).sum(), "stable": (zeta > NEAR_NEUTRAL).sum()}
     has_two_sides = problem.towers[0].model.closure.stable is not None
     sides = [key.path[1] if key.role is Role.CLOSURE and has_two_sides else "" for key in keys]
@@ -105,13 +117,13 @@ def _unidentifiable(problem: Problem, point: Point) -> Any:
     return while_loop(lambda state: state[0] < len(order), eliminate, start)[2].astype(np.int32)
 
 
-def pilot_records(problem: Problem) -> list[np.ndarray]:
+def pilot_records(problem: Problem, count: int = _PILOT_RECORDS) -> list[np.ndarray]:
     """The positions in each tower of a few thousand records.
 
     They are picked in steps of the golden ratio, which cannot fall in with the daily cycle.
     """
     counts, golden = [len(tower.guess[0]) for tower in problem.towers], (np.sqrt(5) - 1) / 2
-    share = _PILOT_RECORDS / problem.count
+    share = count / problem.count
     return [np.flatnonzero(np.arange(n) * golden % 1 < max(share, 1024 / n)) for n in counts]
 
 
@@ -147,10 +159,13 @@ def begin(problem: Problem, vector: Any = None) -> Course:
     if vector is None and problem.is_large:
         problem, vector = _after_pilot(problem)
     point = Point.unsolved(problem, problem.start if vector is None else vector)
-    first = Minimum(problem, point, np.zeros(len(problem.keys), np.int32))
-    return Course(
-        first, np.int32(Stage.START), np.int32(0), optimizer_of(problem).init(point.vector)
-    )
+    return resumed(Minimum(problem, point, np.zeros(len(problem.keys), np.int32)), Stage.START)
+
+
+def resumed(minimum: Minimum, stage: Stage) -> Course:
+    """A fit that goes on from a point."""
+    state = optimizer_of(minimum.problem).init(minimum.point.vector)
+    return Course(minimum, np.int32(stage), np.int32(0), state)
 
 
 def _holding_the_unidentifiable(minimum: Minimum) -> Minimum:

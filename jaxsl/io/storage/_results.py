@@ -16,6 +16,7 @@ from jaxsl._core.parameters import declared
 from jaxsl._core.version import VERSION
 from jaxsl.closures import _presets
 from jaxsl.closures._closure import Closure
+from jaxsl.inference._curves import NAMES, CriticalRi, Curves
 from jaxsl.inference._options import named_parts
 from jaxsl.inference._result import FitResult, Sensor, Variant, ZetaLimit
 from jaxsl.inference.learn._options import History
@@ -32,7 +33,7 @@ from jaxsl.observations._errors import Errors
 from jaxsl.observations._screen import Screening
 
 # A file has the lowest format whose readers lose nothing of it. Format 2 adds nuisance terms,
-# surface values, sites and schemes, and format 3 the caller's terms and observables.
+# surface values, sites and schemes, and format 3 curves, subsets, terms and observables.
 PLAIN_FORMAT, NUISANCE_FORMAT, FORMAT = 1, 2, 3
 _PARTS = ("terms", "observables")
 RESULT_NAME = "fit.json"
@@ -69,17 +70,24 @@ def to_document(result: FitResult) -> dict[str, Any]:
     if is_plain:
         del site["nuisance"], site["rose"], site["z0h"], site["z0q"]
         del errors["theta_surface"], errors["q_surface"]
-    sites = {name: to_document(own) for name, own in result.sites.items()}
+    inner = {
+        group: {name: to_document(own) for name, own in getattr(result, group).items()}
+        for group in ("sites", "subsets")
+    }
+    curves = result.curves and plain(dataclasses.replace(result.curves, closure=None)) | {
+        "closure": encode_closure(result.curves.closure)
+    }
+    later = inner | {"curves": curves, "differences": plain(result.differences)}
     history = result.training and dataclasses.replace(result.training, held_out=None)
     return {
-        "format": PLAIN_FORMAT if is_plain else FORMAT if has_parts else NUISANCE_FORMAT,
+        "format": FORMAT if has_parts or curves else PLAIN_FORMAT if is_plain else NUISANCE_FORMAT,
         "closure": result.closure.name,
         **{name: plain(getattr(result, name)) for name in _AS_THEY_ARE + _LATER + _DIAGNOSTICS},
         "screening": screening_document(result.screening),
         "errors": errors,
         "site": site,
         **({"training": plain(history)} if history else {}),
-        **({"sites": sites} if sites else {}),
+        **{name: value for name, value in later.items() if value},
         "definition": encode_closure(result.closure),
         "jaxsl_version": VERSION,
     }
@@ -219,6 +227,22 @@ def _check_constants(result: FitResult) -> None:
             )
 
 
+def _curves(stored: dict[str, Any]) -> Curves:
+    critical, (low, high) = stored["critical"], map(float, stored["zeta_range"])
+    nodes = tuple(map(float, stored["nodes"]))
+    reach = {name: tuple(map(float, stored["reach"][name])) for name in NAMES}
+    if not (np.all(np.diff(nodes) > 0) and np.all(np.array([nodes, *reach.values()])[1:] >= 0)):
+        raise ValueError("the curves need rising nodes, and widths of 0 or more")
+    closure = decode_closure(_presets.FREE, stored["closure"], _presets.closure(_presets.FREE))
+    if not closure._in_range():
+        raise ValueError("the constants of the curves must be positive")
+    interval = float(critical["interval"][0]), _number(critical["interval"][1], math.inf)
+    seen = CriticalRi(
+        str(critical["answer"]), interval, float(critical["value"]), float(critical["zeta"])
+    )
+    return Curves(closure, (low, high), seen, nodes, reach)
+
+
 def _history(stored: dict[str, Any]) -> History:
     low, high = map(float, stored["zeta_range"])
     return History(
@@ -281,6 +305,11 @@ def from_document(
             )
             for key, own in document.get("sites", {}).items()
         },
+        curves=_curves(document["curves"]) if "curves" in document else None,
+        subsets={
+            k: from_document(v, like, **parts) for k, v in document.get("subsets", {}).items()
+        },
+        differences={name: float(x) for name, x in document.get("differences", {}).items()},
         own_constants={
             key: _estimates(own) for key, own in document.get("own_constants", {}).items()
         },
@@ -362,7 +391,7 @@ def preset_or_file(name_or_path: str) -> Closure | FitResult | Scheme:
     is_file = path.exists() or path.suffix or len(path.parts) > 1
     return (
         load(path)
-        if is_file and name_or_path not in _presets.PRESETS
+        if is_file and name_or_path not in _presets.NAMED
         else _presets.closure(name_or_path)
     )
 

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxsl.inference.model._advice import advice
 from jaxsl.inference.model._estimate import Finding
 from jaxsl.observations._levels import log_slope, median_over_levels, sensor_keys
 from jaxsl.observations._profiles import Profiles, mean_over_levels
-from jaxsl.observations._screen import measured_inv_length
+from jaxsl.observations._screen import Screen, measured_inv_length
 from jaxsl.physics.constants import KAPPA
 
 _FEWEST = 8
@@ -21,6 +22,7 @@ _GRADIENTS = {
 _WIND_UNITS = {"knots": 1.944, "mph": 2.237, "km/h": 3.6}
 _LONGEST_SHIFT = np.timedelta64(14, "h")
 _MOST_RECORDS = 5000
+_DYING_SHEAR = 0.3  # Convection and a displacement together leave more than this share.
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> tuple[float, int]:
@@ -47,17 +49,31 @@ def _reversed_fluxes(obs: Profiles) -> Iterator[Finding]:
                 )
 
 
-def _wind_unit(obs: Profiles) -> Iterator[Finding]:
-    height = np.where(np.isfinite(obs.wind), obs.z_wind - obs.d, np.nan)
+def _shear_ratios(obs: Profiles, levels: np.ndarray) -> np.ndarray:
+    """For windy, nearly neutral records, the shear over what the measured ustar gives."""
+    height = np.where(np.isfinite(obs.wind) & levels, obs.z_wind - obs.d, np.nan)
     zeta = np.nan_to_num(measured_inv_length(obs)) * median_over_levels(height)
     phi = np.where(zeta < 0, (1 - 16 * np.minimum(zeta, 0)) ** -0.25, 1 + 5 * zeta)
-    ustar = median_over_levels(obs.ustar)
-    ratio = KAPPA * log_slope(height, obs.wind) / (phi * np.where(ustar > 0, ustar, np.nan))
+    ustar, shear = median_over_levels(obs.ustar), log_slope(height, obs.wind)
+    ratio = KAPPA * shear / (phi * np.where(ustar > 0, ustar, np.nan))
     usable = np.isfinite(ratio) & (np.abs(zeta) < 0.3)
-    if usable.sum() < _FEWEST:
-        return
-    found = float(np.median(ratio[usable & (ustar >= np.median(ustar[usable]))]))
-    if found > 1.6 or 0 < found < 0.55:
+    # A sensor that is stuck says nothing of the others.
+    if usable.sum() < _FEWEST or not _correlation(shear, ustar)[1]:
+        return np.ones(1)
+    return np.asarray(ratio[usable & (ustar >= np.median(ustar[usable]))])
+
+
+def _outer_layer(obs: Profiles, sign: int) -> np.ndarray:
+    """Which anemometers are at the two highest (sign 1) or the two lowest levels."""
+    levels = sign * np.round(np.log(mean_over_levels(obs.z_wind.T)), 1)
+    return np.isin(levels, np.unique(levels[np.isfinite(levels)])[-2:])
+
+
+def _wind_unit(obs: Profiles) -> Iterator[Finding]:
+    """A wrong unit scales the shear at every height, and so in the lowest layer too."""
+    layers = np.ones(obs.wind.shape[1], bool), _outer_layer(obs, -1)
+    found, lowest = (float(np.median(_shear_ratios(obs, levels))) for levels in layers)
+    if (found > 1.6 and lowest > 1.3) or (0 < found < 0.55 and lowest < 0.7):
         unit = min(_WIND_UNITS, key=lambda name: abs(np.log(_WIND_UNITS[name] / found)))
         cause = (
             f"The wind may be in {unit}" if found > 1 else "The wind may have been converted twice"
@@ -129,24 +145,37 @@ def _swapped_sensors(obs: Profiles) -> Iterator[Finding]:
                 )
 
 
-def _wind_maximum(obs: Profiles) -> Iterator[Finding]:
+def _wind_aloft(obs: Profiles, screen: Screen) -> Iterator[Finding]:
     z = np.where(np.isfinite(obs.wind), obs.z_wind, -np.inf)
     is_top = z > 0.87 * z.max(axis=1, keepdims=True, initial=0.0)
     top, below = (
         np.nanmax(np.where(x, obs.wind, np.nan), axis=1, initial=-1.0) for x in (is_top, ~is_top)
     )
-    usable = (top >= 0) & (below >= 0)
+    usable, cure = (top >= 0) & (below >= 0), advice(obs, screen, "max_height", "directions")
     if usable.sum() >= _FEWEST and (share := np.mean((below > 1.05 * top + 0.2)[usable])) > 0.15:
         yield Finding(
             "wind_maximum",
             f"The wind falls with height in {share:.0%} of the records, which similarity never "
-            "allows. A drainage flow, a low jet or a sheltered anemometer does that. Keep to the "
-            "lower levels with `max_height=`, or to other winds with `directions=`.",
+            "allows. A drainage flow, a low jet or a sheltered anemometer does that." + cure,
             "unsound" if share > 0.4 else "doubtful",
         )
+    elif usable.sum() >= _FEWEST:
+        windy = obs[usable & (below >= np.quantile(below[usable], 0.75))]
+        low, high = (
+            log_slope((windy.z_wind - obs.d)[:, own], windy.wind[:, own])
+            for own in (_outer_layer(obs, -1), _outer_layer(obs, 1))
+        )
+        kept = np.isfinite(high) & (low > 0)
+        if kept.sum() >= _FEWEST and (share := np.median(high[kept] / low[kept])) < _DYING_SHEAR:
+            yield Finding(
+                "shear_aloft",
+                f"Even in strong wind, the shear against ln z at the top is {share:.0%} of that at "
+                "the bottom. A valley wind, a hilltop or a sheltered anemometer does that." + cure,
+            )
 
 
-def blunders(obs: Profiles) -> list[Finding]:
-    """Reversed fluxes, a wrong wind unit, a clock shift, swapped sensors and a wind maximum."""
-    checks = _reversed_fluxes, _wind_unit, _clock_shift, _swapped_sensors, _wind_maximum
-    return [finding for check in checks for finding in itertools.islice(check(obs), 2)]
+def blunders(obs: Profiles, screen: Screen | None = None) -> list[Finding]:
+    """Reversed fluxes, a wrong wind unit, a clock shift, swapped sensors and no shear aloft."""
+    checks = _reversed_fluxes, _wind_unit, _clock_shift, _swapped_sensors
+    found = [finding for check in checks for finding in itertools.islice(check(obs), 2)]
+    return [*found, *_wind_aloft(obs, screen or Screen())]

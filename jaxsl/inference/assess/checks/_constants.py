@@ -1,25 +1,18 @@
 """What the closure's fitted constants show to be wrong with its form, or with the data."""
 
-import dataclasses
-import itertools
 import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 from scipy import special
 
-from jaxsl._core.parameters import declared
+from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import PRESETS
 from jaxsl.closures._presets import closure as published
-from jaxsl.inference.assess._uncertainty import Uncertainty
-from jaxsl.inference.assess.checks._residuals import FALSE_ALARM, alarm_quantile
+from jaxsl.inference._curves import Curves
+from jaxsl.inference.assess._free_fit import Rejection
+from jaxsl.inference.assess._uncertainty import FALSE_ALARM
 from jaxsl.inference.model._estimate import Estimate, Finding
-from jaxsl.inference.model.terms._bends import Bends
-from jaxsl.inference.solve._stages import Minimum
-
-# A shallow night can mimic twice these bends of phi_m and phi_h. The forms that have no critical
-# Ri need about four times as much.
-_SLIGHT_BENDS = np.array([0.25, 0.5])
 
 
 def unusual_constants(name: str, estimates: Mapping[str, Estimate]) -> Iterator[Finding]:
@@ -46,60 +39,49 @@ def unusual_constants(name: str, estimates: Mapping[str, Estimate]) -> Iterator[
 
 
 def rejected_form(
-    minimum: Minimum, uncertainty: Uncertainty, ri_cr: Estimate
-) -> tuple[list[Finding], Estimate]:
-    """Test whether the stable functions want bending, and open Ri_cr's interval if they flatten."""
-    problem = minimum.problem
-    columns = [problem.entries(owner=Bends, constant=name) for name in declared(Bends)]
-    if not (columns[0] and uncertainty.free[problem.is_shared].any()):
-        return [], ri_cr
-    step, covariance, freedom = uncertainty.score_test(columns[0] + columns[1])
-    # The sites' bends are averaged by their precision.
-    weights = np.kron(np.eye(2), np.ones(len(columns[0]))) / np.diag(covariance)
-    weights /= weights.sum(axis=1, keepdims=True)
-    bends, covariance = weights @ step, weights @ covariance @ weights.T
-    t = bends / np.sqrt(np.diag(covariance))
-    joint = bends @ np.linalg.solve(covariance, bends) / 2
-    is_chance = joint < special.fdtri(2, min(freedom, 1e6), 1 - 2 * FALSE_ALARM)
-    if is_chance or (np.abs(bends) < _SLIGHT_BENDS).all():
-        return [], ri_cr
-    which = int(np.argmax(np.abs(t)))
-    change = "levels off" if bends[which] > 0 else "steepens"
-    message = (
-        f"The data reject this form in stable air: {('phi_m', 'phi_h')[which]} {change} with z/L "
-        f"more than it allows (t = {abs(t[which]):.1f}). "
-    )
-    if (bends > 2 * _SLIGHT_BENDS).any() and math.isfinite(ri_cr.value):
-        message += "They may have no critical Ri at all. "
-        note = "the data prefer functions that level off, which have no critical value"
-        interval = (ri_cr.interval[0], math.inf)
-        ri_cr = dataclasses.replace(ri_cr, interval=interval, determined=False, note=note)
-    else:
-        message += "The top of the tower may be above the surface layer: try `max_height=`. "
-    message += "Rank other forms with compare, or keep to weaker stability with `max_zeta=1`."
-    return [Finding("form", message)], ri_cr
+    closure: Closure, curves: Curves, rejected: Mapping[str, Rejection]
+) -> Iterator[Finding]:
+    """For each side that the curves reject, where they part from the fitted closure."""
+    for side, (function, zeta) in rejected.items():
+        value, low, high = getattr(curves, function)(zeta)
+        own = float(getattr(closure, function)(zeta))
+        yield Finding(
+            "form",
+            f"The data reject this form in {side} air: at z/L = {zeta:.2g} they give {function} "
+            f"{value:.3g} ({low:.3g} to {high:.3g}), and the form {own:.3g}. "
+            "Quote the curves in place of that side's constants, or fit `closure=free`.",
+        )
 
 
-def disagreement(own: Mapping[str, Mapping[str, Estimate]]) -> Iterator[Finding]:
-    """Constants on which two sites differ by more than their errors allow."""
-    differences = [
-        (name, a, b)
-        for a, b in itertools.combinations(own, 2)
-        for name in own[a]
-        if name in own[b] and all(0 < own[site][name].stderr < math.inf for site in (a, b))
-    ]
+def differences(own: Mapping[str, Mapping[str, Estimate]]) -> dict[str, float]:
+    """By constant, the p-value of Cochran's test that several fits share it."""
+    levels = {}
+    for name in dict.fromkeys(name for each in own.values() for name in each):
+        found = [each[name] for each in own.values() if name in each]
+        ends = [(x.value, *x.interval) for x in found if x.determined and x.stderr > 0]
+        if len(ends := [row for row in ends if np.isfinite(row).all() and row[1] < row[2]]) > 1:
+            values, lows, highs = (np.log(ends) if np.min(ends) > 0 else np.array(ends)).T
+            # The half of an interval that faces the others allows for few days and for skew.
+            reach = np.where(values < values.mean(), highs - values, values - lows)
+            weights = (1.96 / np.maximum(reach, 1e-12)) ** 2
+            scatter = weights @ (values - np.average(values, weights=weights)) ** 2
+            levels[name] = float(special.chdtrc(len(values) - 1, scatter))
+    return levels
+
+
+def disagreement(
+    own: Mapping[str, Mapping[str, Estimate]], levels: Mapping[str, float], noun: str
+) -> Iterator[Finding]:
+    """Constants on which sites, or subsets of the records, differ by more than their errors."""
     far = []
-    for name, a, b in differences:
-        first, second = own[a][name], own[b][name]
-        # Each interval's half that faces the other site allows for few days and for skew.
-        low, high = sorted((first, second), key=lambda estimate: estimate.value)
-        reach = math.hypot(low.interval[1] - low.value, high.value - high.interval[0]) / 1.96
-        if high.value - low.value > alarm_quantile(math.inf, len(differences)) * reach:
-            far.append(f"{name} is {first.value:.3g} at {a} and {second.value:.3g} at {b}")
+    for name in (name for name, level in levels.items() if level < FALSE_ALARM / len(levels)):
+        values = {k: v[name].value for k, v in own.items() if name in v and v[name].determined}
+        ends = sorted(values.items(), key=lambda pair: pair[1])
+        far.append(f"{name} is {' and '.join(f'{x:.3g} ({k})' for k, x in (ends[0], ends[-1]))}")
     if far:
         yield Finding(
-            "sites_disagree",
-            f"The sites disagree by more than their errors allow: {'; '.join(far[:4])}. One may "
+            f"{noun}_disagree",
+            f"The {noun} disagree by more than their errors allow: {'; '.join(far[:4])}. Some may "
             "break similarity, or they span other stabilities under a form that fits neither. "
-            "Quote each site's own constants, or fit them over one range with `max_zeta=`.",
+            "Quote the constants of each.",
         )

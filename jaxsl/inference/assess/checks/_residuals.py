@@ -7,6 +7,8 @@ from scipy import special
 
 from jaxsl._core.status import Status
 from jaxsl.inference._result import FitResult
+from jaxsl.inference.assess._uncertainty import FALSE_ALARM
+from jaxsl.inference.model._advice import advice
 from jaxsl.inference.model._estimate import Finding
 from jaxsl.inference.model._first_guess import guess_roughness
 from jaxsl.observations._clusters import Clusters
@@ -15,7 +17,6 @@ from jaxsl.observations._levels import level_count, sensor_names
 from jaxsl.observations._profiles import Profiles
 from jaxsl.observations._screen import tells_stability_by_wind_alone
 
-FALSE_ALARM = 0.005  # This is the chance that one test speaks on a sound tower.
 _SMALLEST_MISFIT = 0.35  # A mean residual below so many error sizes is not worth a warning.
 _LARGE_TILT = 0.3  # This is in K across the tower.
 
@@ -59,7 +60,9 @@ def _lack_of_fit(result: FitResult, misfits: np.ndarray, clusters: Clusters) -> 
         size, mean, t, sensor, label = max(found)
         cause = "The surface or a sensor may have changed: fit a shorter period."
         if "records" in label:
-            cause = "Similarity may not hold at every level: try `max_height=` or `max_zeta=`."
+            cause = (
+                f"Similarity may not hold at every level.{advice(obs, result.screen, 'max_height')}"
+            )
         yield Finding(
             "lack_of_fit",
             f"The model fits badly: {sensor} reads {size:.1f} error sizes "
@@ -68,7 +71,7 @@ def _lack_of_fit(result: FitResult, misfits: np.ndarray, clusters: Clusters) -> 
         )
 
 
-def _error_sizes(result: FitResult) -> Iterator[Finding]:
+def _error_sizes(result: FitResult, obs: Profiles) -> Iterator[Finding]:
     used = [kind for kind in KINDS if kind in {kind_of(s.variable) for s in result.sensors}]
     ratios = {kind: getattr(result.errors, kind)[0] / getattr(Errors(), kind)[0] for kind in used}
     if result.errors.estimate and (large := {kind: x for kind, x in ratios.items() if x > 3}):
@@ -76,8 +79,8 @@ def _error_sizes(result: FitResult) -> Iterator[Finding]:
         yield Finding(
             "error_size",
             f"The model fits badly: the errors are far above the usual ({listed} times). Check the "
-            "units, heights and clocks. If those are right, similarity does not hold here: try "
-            "`max_height=` or `directions=`.",
+            "units, heights and clocks. If those are right, similarity does not hold here."
+            + advice(obs, result.screen, "max_height", "directions"),
             "unsound" if max(large.values()) > 6 else "doubtful",
         )
     if bad := [s for s in result.sensors if s.misfit > 1.8 or s.outliers > 0.15]:
@@ -125,13 +128,14 @@ def _weak_data(result: FitResult, obs: Profiles, clusters: Clusters) -> Iterator
             yield Finding(
                 "offsets",
                 "The thermometer offsets grow with height like a gradient, and no measured heat "
-                "flux checks them: see whether the result holds with `offsets=False`.",
+                "flux checks them. Calibrate the thermometers side by side, or add a heat flux.",
             )
-    if (laminar := np.mean(result.records.status == Status.DECOUPLED)) > 0.05:
+    laminar = np.mean(result.records.status == Status.DECOUPLED)
+    if laminar > 0.05 and not any(finding.kind == "form" for finding in result.findings):
         yield Finding(
             "laminar",
             f"{laminar:.0%} of the records fit best as laminar, beyond what this form describes. "
-            "Leave them out with `max_zeta=`, or fit a form with no critical Ri.",
+            "Fit a form with no critical Ri, such as `closure=beljaars_holtslag1991`.",
         )
 
 
@@ -139,7 +143,7 @@ def site_findings(result: FitResult, misfits: np.ndarray, clusters: Clusters) ->
     """What one site's residuals and fitted terms show."""
     assert result.observations is not None
     return [
-        *_error_sizes(result),
+        *_error_sizes(result, result.observations),
         *_lack_of_fit(result, misfits, clusters),
         *_pulled_roughness(result, result.observations),
         *_weak_data(result, result.observations, clusters),

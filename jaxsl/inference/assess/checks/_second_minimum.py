@@ -18,7 +18,9 @@ from jaxsl.inference.solve._stages import Minimum, pilot_records
 _CLEAR_GAIN = 10.0  # If errors were independent, chance would give this once in 20,000 fits.
 
 
-def second_minimum(minimum: Minimum, constants: Mapping[str, Estimate]) -> Iterator[Finding]:
+def second_minimum(
+    minimum: Minimum, constants: Mapping[str, Estimate], cure: str
+) -> Iterator[Finding]:
     """A clearly lower minimum that moves one of the closure's constants by over its error."""
     problem, point, search = minimum.problem, minimum.point, minimum.problem.search
     found = problem.entries(owner=Divergence, constant="divergence")
@@ -42,6 +44,5 @@ def second_minimum(minimum: Minimum, constants: Mapping[str, Estimate]) -> Itera
         yield Finding(
             "second_minimum",
             f"The constants are not unique: if fluxes fall steeply with height at night, {listed} "
-            "fit better still. The calmest records may reach above the surface layer: leave them "
-            "out with `max_zeta=1`, or try `max_height=`.",
+            "fit better still. The calmest records may reach above the surface layer." + cure,
         )

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsl._core.parameters import param
+from jaxsl.inference.model._advice import advice
 from jaxsl.inference.model._estimate import Finding
 from jaxsl.inference.model._parts import Evidence, Term
 from jaxsl.inference.model._record import Record
@@ -34,8 +35,7 @@ class Fetch(Term):
 
     def findings(self, evidence: Evidence) -> Iterator[Finding]:
         result, obs = evidence.result, evidence.result.observations
-        # With no measured flux, a wrong form bends the profiles as an uneven fetch does.
-        is_explained = not obs.ustar.size and any(x.kind == "form" for x in result.findings)
+        is_explained = any(x.kind in ("wind_maximum", "shear_aloft") for x in result.findings)
         if is_explained or not evidence.estimates:
             return
         value, stderr = evidence.unbounded("stress_gradient")
@@ -46,5 +46,5 @@ class Fetch(Term):
                 "uneven_fetch",
                 f"At all stabilities the profiles bend as if ustar {verb} by {abs(change):.0%} up "
                 f"the tower. The ground upwind may be {ground}, or the top may be above the "
-                "surface layer: try `max_height=` or `directions=`.",
+                "surface layer." + advice(obs, result.screen, "max_height", "directions"),
             )

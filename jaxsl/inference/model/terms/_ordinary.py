@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from jaxsl.inference.model._advice import advice
 from jaxsl.inference.model._estimate import Finding
 from jaxsl.inference.model._parts import Evidence
 
@@ -14,5 +15,6 @@ def implausible(
         yield Finding(
             "nuisance",
             f"The {name} term is {term.value:.2g}, which is implausible: {meaning}. It may "
-            "stand in for a failure of similarity: try `max_height=` or `max_zeta=`.",
+            "stand in for a failure of similarity."
+            + advice(evidence.result.observations, evidence.result.screen, "max_height"),
         )
