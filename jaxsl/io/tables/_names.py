@@ -160,16 +160,11 @@ def _is_moment(words: list[str], variable: str, stem: str) -> bool:
 
 
 @functools.lru_cache(maxsize=4096)
-def parse_name(name: str) -> Name:
-    """Take a name apart. A word that is not understood is listed, never passed over."""
-    if len(name) > _LONGEST_NAME:
-        return Name()
-    text, unit = _without_unit(name)
-    fluctuates = bool(re.search(r"(?<=[^\W\d_])(['′’](?![a-zA-Z]{2})|\^\d|²)", text))
+def words_of(name: str) -> tuple[list[str], tuple[str, ...], str, str]:
+    """A name's words, with | for its height; its bare numbers; its plain text; and its unit."""
+    text, unit = _without_unit(name if len(name) <= _LONGEST_NAME else "")
     text = _ASIDES.sub(" ", plain(text))
-    heights = list(_HEIGHT.finditer(text))
-    found = heights[0] if heights else None
-    if found:
+    if found := _HEIGHT.search(text):
         text = f"{text[: found.start()]} | {text[found.end() :]}"
     text = _MODELS.sub(" probe ", text)
     words: list[str] = []
@@ -177,7 +172,18 @@ def parse_name(name: str) -> Name:
         after_height = bool(words) and (words[-1] == "|" or words[-1][0].isdigit())
         words += (len(word) < 40 and _pieces(word, after_height)) or [word]
     numbers = tuple(word for word in words if word[0].isdigit())
-    words = [word for word in words if not word[0].isdigit()]
+    return [word for word in words if not word[0].isdigit()], numbers, text, unit
+
+
+@functools.lru_cache(maxsize=4096)
+def parse_name(name: str) -> Name:
+    """Take a name apart. A word that is not understood is listed, never passed over."""
+    if len(name) > _LONGEST_NAME:
+        return Name()
+    (words, numbers, text, unit), bare = words_of(name), _without_unit(name)[0]
+    fluctuates = bool(re.search(r"(?<=[^\W\d_])(['′’](?![a-zA-Z]{2})|\^\d|²)", bare))
+    heights = list(_HEIGHT.finditer(_ASIDES.sub(" ", plain(bare))))
+    found = heights[0] if heights else None
     stem, rest = _find_stem(words)
     length = unit_named("height", found["unit"]) if found else None
     digits, metres = found["number"] if found else "", UNITS["height"][length or "m"].scale

@@ -8,11 +8,15 @@ from jaxsl.physics.constants import ZERO_CELSIUS
 
 
 class Unit(NamedTuple):
-    """SI value = scale * value + offset. Spellings are in the form that `_plain` gives."""
+    """SI value = scale * value + offset. Spellings are in the form that `_plain` gives.
+
+    A deviation in a `squared` unit is a variance. Carbon dioxide is counted in umol.
+    """
 
     scale: float
     spellings: str
     offset: float = 0.0
+    squared: bool = False
 
 
 _SPEED = {
@@ -51,6 +55,7 @@ _LENGTH = {
     "km": Unit(1000, "km"),
     "ft": Unit(0.3048, "ft feet foot"),
 }
+_UMOL_PER_MG = 1000 / 44.01  # This is for carbon dioxide.
 UNITS: dict[str, dict[str, Unit]] = {
     "wind_speed": _SPEED,
     "wind_u": _SPEED,
@@ -83,6 +88,24 @@ UNITS: dict[str, dict[str, Unit]] = {
         "g/kg m/s": Unit(1e-3, "g/kgm/s m/sg/kg gkg-1ms-1"),
         "g/m2/s": Unit(1e-3, "g/m2/s gm-2s-1 m/sg/m3 g/m2s g/m3m/s"),
     },
+    "sigma_w": _SPEED | {"m2/s2": _STRESS["m2/s2"]._replace(squared=True)},
+    "sigma_theta": {name: unit._replace(offset=0.0) for name, unit in _TEMPERATURE.items()}
+    | {"K2": Unit(1, "k2 degc2 c2 degk2", squared=True)},
+    "co2": {
+        "umol/mol": Unit(
+            1, "umol/mol umolmol-1 umolmola-1 umolmold-1 umolco2mol-1 micromol/mol ppm ppmv"
+        ),
+        "mol/mol": Unit(1e6, "mol/mol molmol-1 1"),
+        "mmol/m3": Unit(1000, "mmol/m3 mmolm-3"),
+        "mg/m3": Unit(_UMOL_PER_MG, "mg/m3 mgm-3"),
+        "g/m3": Unit(1000 * _UMOL_PER_MG, "g/m3 gm-3"),
+    },
+    "co2_flux": {
+        "umol/m2/s": Unit(1, "umol/m2/s umol/m2s umolm-2s-1 umols-1m-2 umolco2m-2s-1"),
+        "mol/m2/s": Unit(1e6, "mol/m2/s molm-2s-1"),
+        "mg/m2/s": Unit(_UMOL_PER_MG, "mg/m2/s mg/m2s mgm-2s-1"),
+        "umol/mol m/s": Unit(1, "umol/molm/s m/sumol/mol umolmol-1ms-1 ppmm/s m/sppm ppmms-1"),
+    },
     "wind_direction": {"degrees": Unit(1, "deg degfromnorth degn degtrue degt o degazimuth")},
     "pressure": _PRESSURE,
     "height": _LENGTH,
@@ -102,6 +125,7 @@ HUMIDITIES = (
 )
 MEANS = WINDS + TEMPERATURES + HUMIDITIES
 SURFACE = ("surface_temperature", "surface_humidity")
+EXTRAS = ("sigma_w", "sigma_theta", "co2", "co2_flux")
 
 _SPELLED = {
     variable: {text: name for name, unit in units.items() for text in unit.spellings.split()}
@@ -115,7 +139,7 @@ _BLANK = {"", "-", "--", "#", "?", "na", "n/a", "nan", "none", "unitless", "arb"
 def _plain(text: str) -> str:
     text = re.sub("Â?[°º˚∞\ufffd]|¡(?=[CF])", "deg", text)  # Wrong code pages garble the sign.
     text = unicodedata.normalize("NFKC", text).lower().replace("−", "-").replace("°", "deg")
-    text = re.sub(r"[\s_]per[\s_]", "/", text).replace("metre", "meter")
+    text = re.sub(r"[\s_]per[\s_]", "/", text).replace("metre", "meter").replace("μ", "u")
     text = re.sub(r"\+1|[\s\[\](){}^*._·⋅+$]", "", text)
     return re.sub(r"meters/", "meter/", re.sub(r"degrees?", "deg", text))
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsl._core.errors import InputError
 from jaxsl.io.tables._lines import listing
 from jaxsl.io.tables._site import SiteKeys
-from jaxsl.io.tables._units import HUMIDITIES, MEANS, TEMPERATURES, UNITS
+from jaxsl.io.tables._units import EXTRAS, HUMIDITIES, MEANS, TEMPERATURES, UNITS
 from jaxsl.io.towers._humidity import specific_humidity
 from jaxsl.io.towers._records import Channel, Recording
 from jaxsl.observations._profiles import SURFACE, Profiles, mean_over_levels
@@ -16,6 +16,7 @@ from jaxsl.physics._thermodynamics import potential_temperature, pressure_above
 from jaxsl.physics.constants import DRY_LAPSE_RATE, GAS_CONSTANT, HEAT_CAPACITY, STANDARD_PRESSURE
 
 _STANDARD_TEMPERATURE = 288.15
+_MOLAR_GAS_CONSTANT = 8.314462618  # J/(mol K)
 _FLUXES = ("ustar", *(variable for variable in UNITS if variable.endswith("flux")))
 _NEEDS_TEMPERATURE = ("relative_humidity", "vapour_density")
 _SAME_LEVEL = 0.15  # A thermometer serves a hygrometer within this fraction of its height.
@@ -68,7 +69,7 @@ def _follow_snow(records: Recording) -> None:
     records.notes.append(
         f"heights follow {snow.name}; gaps in it bridged: {len(depth) - len(known)}"
     )
-    for sensor in records.of(*MEANS, *_FLUXES):
+    for sensor in records.of(*MEANS, *_FLUXES, *EXTRAS):
         if not isinstance(sensor.z, np.ndarray) and np.isfinite(sensor.z):
             sensor.z = np.where(sensor.z > depth, sensor.z - depth, np.nan)
             if buried := (np.isnan(sensor.z) & np.isfinite(sensor.values)).sum():
@@ -143,7 +144,7 @@ def _make_kinematic(
     records: Recording, thetas: list[Channel], qs: list[Channel], pressure: np.ndarray | None
 ) -> None:
     """Divide fluxes by rho c_p, rho L_v or rho. No flux is lost for want of a thermometer."""
-    if not (fluxes := [sensor for sensor in records.sensors if sensor.per]):
+    if not (fluxes := [sensor for sensor in records.sensors if sensor.per not in ("", "moles")]):
         return
     theta = _mean_theta(thetas, len(fluxes[0].values))
     if not (sound := (theta > 175) & (theta < 345)).all():
@@ -158,6 +159,44 @@ def _make_kinematic(
     factors = {"heat": sensible, "latent heat": latent, "density": sensible / HEAT_CAPACITY}
     for sensor in fluxes:
         sensor.values = sensor.values / factors[sensor.per]
+
+
+def _extras(
+    records: Recording, thetas: list[Channel], ground_pressure: np.ndarray
+) -> dict[str, list[Channel]]:
+    """The further quantities, with carbon dioxide as a share of the air's molecules."""
+    extras: dict[str, list[Channel]] = {}
+    for sensor in records.of(*EXTRAS):
+        z, is_flux = np.nan_to_num(sensor.z), sensor.variable == "co2_flux"
+        gaps = [abs(theta.typical_height - sensor.typical_height) for theta in thetas]
+        if not (is_flux or np.isfinite(sensor.typical_height)):
+            records.notes.append(f"ignored, no height is known: {sensor.name}")
+            continue
+        if sensor.per and not is_flux and not thetas:
+            records.notes.append(f"ignored, a density with no thermometer: {sensor.name}")
+            continue
+        if sensor.per and is_flux:
+            theta = _mean_theta(thetas, len(sensor.values))
+            if gap := np.isnan(theta).sum():
+                usual = np.nanmedian(theta) if gap < len(theta) else _STANDARD_TEMPERATURE
+                theta = np.nan_to_num(theta, nan=usual)
+                records.notes.append(f"{sensor.name}: records taken to be at {usual:.0f} K: {gap}")
+        elif sensor.per:  # One kelvin is worth 1.4 umol/mol, so no temperature is assumed.
+            nearest = thetas[int(np.argmin(gaps))]
+            theta = np.where(nearest.values > 0, nearest.values, np.nan)
+            if min(gaps) > _SAME_LEVEL * sensor.typical_height:
+                records.notes.append(f"{sensor.name} is converted with the distant {nearest.name}")
+        if sensor.per:
+            molar_volume = _MOLAR_GAS_CONSTANT * (theta - DRY_LAPSE_RATE * z)
+            sensor.values = sensor.values * molar_volume / pressure_above(ground_pressure, z)
+        extras.setdefault(sensor.variable, []).append(sensor)
+    return extras
+
+
+def _stacked(sensors: list[Channel]) -> tuple[np.ndarray, np.ndarray]:
+    """The heights and the values, with a column for each sensor."""
+    heights = np.stack(np.broadcast_arrays(*(sensor.z for sensor in sensors)), axis=-1)
+    return heights, np.stack([sensor.values for sensor in sensors]).T
 
 
 def _levels(sensors: list[Channel]) -> int:
@@ -232,10 +271,11 @@ def assemble(records: Recording, site: SiteKeys, notes: list[str]) -> Profiles:
     fields: dict[str, Any] = {}
     for name, sensors in variables.items():
         if sensors:
-            fields[name] = np.stack([sensor.values for sensor in sensors]).T
-        if sensors and name not in SURFACE:
-            heights = [sensor.z for sensor in sensors]
-            fields[f"z_{name}"] = np.stack(np.broadcast_arrays(*heights), axis=-1)
+            heights, fields[name] = _stacked(sensors)
+            fields |= {} if name in SURFACE else {f"z_{name}": heights}
+    extras = _extras(records, thetas, ground_pressure)
+    fields["extra"] = {name: _stacked(sensors) for name, sensors in extras.items()}
+    variables |= extras
     fields |= {} if site.d is None else {"d": site.d}
     return Profiles(
         **fields,

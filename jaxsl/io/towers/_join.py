@@ -76,7 +76,8 @@ def _averaged(records: Recording, step: float | None, period: float, place: floa
             angle = np.radians(sensor.values)
             east, north = (_mean(part, bins, least) for part in (np.sin(angle), np.cos(angle)))
             values = np.degrees(np.arctan2(east, north)).round(9) % 360
-        elif sensor.variable == "ustar" and step != period:  # Stresses add, and their roots do not.
+        elif sensor.variable in ("ustar", "sigma_w", "sigma_theta") and step != period:
+            # Stresses and variances add, and their roots do not.
             values = np.sqrt(_mean(sensor.values**2, bins, least))
         else:
             values = _mean(sensor.values, bins, least)

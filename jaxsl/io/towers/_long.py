@@ -12,7 +12,7 @@ from jaxsl.io.tables._bytes import check_size
 from jaxsl.io.tables._names import parse_name, veto_in
 from jaxsl.io.tables._table import FileTable
 from jaxsl.io.tables._times import Timing
-from jaxsl.io.tables._units import MEANS, WINDS
+from jaxsl.io.tables._units import EXTRAS, MEANS, WINDS
 from jaxsl.io.towers._column import Column, in_use
 from jaxsl.io.towers._records import Channel, Recording
 
@@ -76,7 +76,10 @@ def widen(table: FileTable) -> None:
 
 def is_long(table: FileTable, columns: list[Column]) -> bool:
     """Whether the levels of a profile are in different rows."""
-    heights = {column.height for column in in_use(columns, *WINDS) or in_use(columns)}
+    placed = [c for c in in_use(columns) if c.variable not in EXTRAS]
+    if all(column.variable == "height" for column in placed):
+        placed = in_use(columns, *EXTRAS)
+    heights = {column.height for column in in_use(columns, *WINDS) or placed}
     in_one_column = len(heights) == 1 and isinstance(next(iter(heights)), str)
     wide = {
         column.height for column in in_use(columns, *MEANS) if not isinstance(column.height, str)
@@ -100,7 +103,7 @@ def _fold(sensor: Channel, keys: np.ndarray, count: int, records: Recording) -> 
     rows = pd.DataFrame({"key": keys, "z": z, "value": sensor.values}).dropna(subset="value")
     if rows.empty:
         return []
-    if sensor.variable not in MEANS and rows["key"].duplicated().any():
+    if sensor.variable not in (*MEANS, "co2") and rows["key"].duplicated().any():
         by_record = rows.groupby("key")["value"]
         if sensor.variable == "feature" or (by_record.min() == by_record.max()).all():
             rows = by_record.mean().reset_index().assign(z=np.nan)  # It repeats at each level.
@@ -109,6 +112,9 @@ def _fold(sensor: Channel, keys: np.ndarray, count: int, records: Recording) -> 
         records.notes.append(f"{sensor.name}: duplicate rows left out: {copies.sum()}")
     rows = rows[~copies]
     again = rows.groupby(["key", "z"]).cumcount().to_numpy()
+    if again.max() >= _MOST_SENSORS_AT_A_HEIGHT and sensor.variable in EXTRAS:
+        records.notes.append(f"ignored, with many values for one time and height: {sensor.name}")
+        return []
     if again.max() >= _MOST_SENSORS_AT_A_HEIGHT:
         raise InputError(
             f"{records.source}: {sensor.name} has {again.max() + 1} values for one time and "

@@ -7,11 +7,13 @@ accounted for. Any other column is left out.
 import dataclasses
 import re
 
+from jaxsl._core.errors import InputError
 from jaxsl.io.tables._names import Name, parse_name, veto_in
 from jaxsl.io.tables._site import SiteKeys, entry_for
 from jaxsl.io.tables._table import FileTable
 from jaxsl.io.tables._times import column_named
 from jaxsl.io.tables._units import (
+    EXTRAS,
     MEANS,
     SURFACE,
     UNITS,
@@ -22,6 +24,7 @@ from jaxsl.io.tables._units import (
 )
 from jaxsl.io.towers._choice import choose, require_known_words
 from jaxsl.io.towers._column import UNRECOGNISED, Column, in_use
+from jaxsl.io.towers._extras import choose_extras, parse_extra
 from jaxsl.io.towers._heights import assign_heights
 from jaxsl.io.towers._quality import drop_codes
 
@@ -72,6 +75,12 @@ def _column(table: FileTable, site: SiteKeys, name: str, names: set[str]) -> Col
     if entry.keys() & {"flag", "keep", "discard"}:
         stated = {k: v for k, v in stated.items() if k not in ("keep", "discard_by", "scales")}
     said, remark = stated | entry, table.remarks.get(name, "")
+    unused = "variable" not in said and (parsed.veto or not parsed.variable)
+    if unused and (extra := parse_extra(table.spelled.get(name, name))):
+        parsed = extra
+        if "sigma" in str(extra.variable):  # The file rightly says that it is no mean.
+            remark = ""
+            stated = {k: v for k, v in stated.items() if (k, v) != ("ignored", "not a mean")}
     column = Column(name, parsed, said.get("variable") or parsed.variable or "", said=said)
     column.rank = said.get("rank", int("smp" in remark.lower()))
     column.named, column.scale = is_own or "variable" in entry, said.get("scale", 1.0)
@@ -117,7 +126,9 @@ def _take_unit(column: Column, texts: list[str]) -> None:
         column.variable = "vapour_mole_fraction"  # Both are called H2O.
     units = [unit for each in (text, *texts[1:]) if (unit := unit_named(column.variable, each))]
     choices = f"set `unit` to one of {', '.join(UNITS[column.variable])}"
-    if len(set(units)) > 1 and factor == 1:
+    if len(set(units)) > 1 and column.variable in EXTRAS:
+        column.ignored = "its name and its units row disagree"
+    elif len(set(units)) > 1 and factor == 1:
         column.problem = f"the units row says {units[0]} and the name {units[1]}; {choices}"
     elif unit_named(column.variable, text):
         column.unit, column.scale = units[0], column.scale * factor
@@ -137,6 +148,15 @@ def _load_values(column: Column, table: FileTable) -> None:
         column.values = column.values * column.scale + offset
 
 
+def _height_column(columns: list[Column], name: str, table: FileTable) -> Column:
+    """Take the column of this name as one of heights."""
+    column = next(column for column in columns if column.name == name)
+    column.variable, column.ignored, column.height = "height", "", None
+    if not column.unit and (text := table.units.get(name) or column.parsed.unit):
+        column.unit = unit_named("height", text) or ""
+    return column
+
+
 def understand(table: FileTable, site: SiteKeys, taken: list[str]) -> list[Column]:
     """The meaning of each column but those `taken` for times and labels."""
     names = {name.lower() for name in table.frame.columns}
@@ -147,21 +167,36 @@ def understand(table: FileTable, site: SiteKeys, taken: list[str]) -> list[Colum
     flags = {flag for column in columns for flag in column.said.get("flag", ())}
     for column in (column for column in columns if column.name in flags):
         column.ignore("a flag or a count")
+    every, extras = columns, in_use(columns, *EXTRAS)
+    if {column.variable for column in in_use(columns)} - {"height", *EXTRAS}:
+        columns = [column for column in columns if column not in extras]
     require_known_words(columns)
     assign_heights(columns, default)
     wanted = {column.height for column in in_use(columns)}
     for column in columns:
         if column.name in wanted:
-            column.variable, column.ignored, column.height = "height", "", None
-            if not column.unit and (text := table.units.get(column.name) or column.parsed.unit):
-                column.unit = unit_named("height", text) or ""
+            _height_column(columns, column.name, table)
         elif column.variable == "height":
             column.ignored = "heights of no column"
     for column in in_use(columns):
         doubtful = "variable" in column.assumed or column.variable in MEANS
         if doubtful and column.height is None and table.frame[column.name].dtype.kind not in "fiu":
             column.ignore("text")
+    columns = [column for column in columns if column not in extras]
     for column in in_use(columns):
         _load_values(column, table)
     choose(columns, table)
-    return columns
+    heights = in_use(columns, "height")
+    assign_heights([*heights, *extras], default)
+    for column in in_use(extras):
+        try:
+            if isinstance(column.height, str) and column.height not in [c.name for c in heights]:
+                heights.append(_height_column(every, column.height, table))
+                _load_values(heights[-1], table)
+            _load_values(column, table)
+        except InputError as error:
+            if column.named:
+                raise
+            column.ignored = str(error)
+    choose_extras(extras)
+    return every

@@ -10,7 +10,7 @@ from jaxsl.io.tables._lines import listing
 from jaxsl.io.tables._site import SiteKeys
 from jaxsl.io.tables._table import FileTable
 from jaxsl.io.tables._times import Timing
-from jaxsl.io.tables._units import MEANS
+from jaxsl.io.tables._units import EXTRAS, MEANS
 from jaxsl.io.towers._column import Column, in_use
 from jaxsl.io.towers._sizes import in_si
 
@@ -20,7 +20,8 @@ class Channel:
     """A series in SI units. Its height in m is one number, one for each record, or NaN.
 
     Attributes:
-        per: what a flux is divided by to be kinematic: heat, latent heat or density.
+        per: what a flux is divided by to be kinematic: heat, latent heat, density or moles.
+            A density of carbon dioxide is divided by moles too.
         reference_pressure: that of a potential temperature in hPa, or 0 for the ground's.
     """
 
@@ -95,6 +96,8 @@ def sensors_of(table: FileTable, columns: list[Column]) -> list[Channel]:
                 values = np.where(lost, np.nan, values)
             watts = "latent heat" if column.variable == "latent_heat_flux" else "heat"
             per = {"W/m2": watts, "g/m2/s": "density"}.get(column.unit, "")
+            if column.variable in EXTRAS and column.unit.endswith(("/m3", "/m2/s")):
+                per = "moles"
             sensors[column.name] = Channel(
                 column.name,
                 column.variable,
@@ -118,7 +121,8 @@ def without_copies(records: Recording, table: FileTable, site: SiteKeys) -> Reco
         return records
     repeated = pd.Series(when).duplicated(keep=False).to_numpy() & pd.notna(when)
     rows = np.flatnonzero(repeated)
-    series = [np.asarray(timing.keys()), *(sensor.values for sensor in records.sensors)]
+    telling = [s for s in records.sensors if s.variable not in EXTRAS] or records.sensors
+    series = [np.asarray(timing.keys()), *(sensor.values for sensor in telling)]
     copies = pd.DataFrame({i: values[rows] for i, values in enumerate(series)}).duplicated()
     # Whole days or times of day recur without being repeats.
     dropped = rows[copies.to_numpy() & (timing.times is not None) & (not site.keep_repeats)]

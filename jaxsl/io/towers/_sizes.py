@@ -25,12 +25,17 @@ _POSSIBLE = dict.fromkeys(_THERMOMETERS, (175.0, 345.0)) | {
     "vapour_pressure": (0.0, 8e3),
     "vapour_density": (0.0, 0.06),
     "relative_humidity": (0.0115, 1.15),
+    "sigma_w": (0.0, 5.0),
+    "sigma_theta": (0.0, 5.0),
+    "co2": (150.0, 4e4),  # This spans mole fractions in umol/mol and densities in umol/m3.
 }
 
 
 def in_si(values: np.ndarray, variable: str, unit: str) -> np.ndarray:
     """Values of a variable in one of its units, converted."""
-    scale, _, offset = UNITS[variable][unit]
+    scale, _, offset, squared = UNITS[variable][unit]
+    if squared:
+        return np.sqrt(np.where(values >= 0, values, np.nan))
     return values if (scale, offset) == (1, 0) else values * scale + offset
 
 
@@ -91,6 +96,8 @@ def _guess(column: Column, typical: np.ndarray, temperature: float | None) -> st
     if variable == "pressure":
         units = ("hPa", "kPa", "Pa", "inHg")
         return next((unit for unit in units if _is_possible(variable, unit, typical)), None)
+    if variable in ("co2", "co2_flux"):  # In mg/m3 the air holds about 700.
+        return "umol/mol" if variable == "co2" and 300 < middle < 550 else None
     if variable == "moisture_flux":
         return "kg/kg m/s" if largest < 5e-4 else None
     first = next(iter(UNITS[variable]))
@@ -139,6 +146,7 @@ def settle_units(columns: list[Column]) -> None:
             key = (column.unit, kelvin, column.parsed.stem in KINEMATIC)
             families.setdefault(key, []).append(column)
         stated = {column.unit for column in own if column.unit and variable not in _HEAT_FLUXES}
+        stated -= {unit for unit in stated if UNITS[variable][unit].squared}
         if air := _AIR_OF.get(variable):
             stated = stated or {column.unit for column in in_use(columns, *air) if column.unit}
         for family in families.values():
