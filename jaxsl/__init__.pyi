@@ -32,6 +32,7 @@ from .inference._retrieve import retrieve as retrieve
 from .inference.assess._ranking import Comparison as Comparison
 from .inference.model._site import Site as Site
 from .io.export._export import export as export
+from .io.sea._read import read_sea as read_sea
 from .io.sonic._read import read_sonic as read_sonic
 from .io.storage._results import load as load
 from .io.storage._results import save as save

@@ -1,12 +1,21 @@
 """Write files whole or not at all, and never over an input."""
 
 import contextlib
+import contextvars
 import os
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from jaxsl._core.errors import InputError
+
+# These are the scratch files, and their final names, that wait for the end of `all_or_none`.
+_WAITING = contextvars.ContextVar[list[tuple[Path, Path]] | None]("waiting", default=None)
+
+
+def printable(text: str) -> str:
+    """Text, such as a file's name, with the characters that steer a terminal spelled out."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
 def refuse_overwrite(outputs: Iterable[str | Path], inputs: Iterable[str | Path | None]) -> None:
@@ -17,6 +26,24 @@ def refuse_overwrite(outputs: Iterable[str | Path], inputs: Iterable[str | Path 
             raise InputError(
                 f"{output} is an input and would be overwritten; choose another output"
             )
+
+
+@contextlib.contextmanager
+def all_or_none() -> Iterator[None]:
+    """The files written in this block take their names together, once all are complete."""
+    if _WAITING.get() is not None:
+        yield
+        return
+    waiting: list[tuple[Path, Path]] = []
+    token = _WAITING.set(waiting)
+    try:
+        yield
+        for scratch, final in waiting:
+            scratch.replace(final)
+    finally:
+        _WAITING.reset(token)
+        for scratch, _ in waiting:
+            scratch.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
@@ -31,9 +58,13 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
-        scratch.replace(final)
-    finally:
+        if (waiting := _WAITING.get()) is None:
+            scratch.replace(final)
+        else:
+            waiting.append((scratch, final))
+    except BaseException:
         scratch.unlink(missing_ok=True)
+        raise
 
 
 def write_text(path: str | Path, text: str) -> None:

@@ -45,3 +45,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (InputError, OSError) as error:
         note(f"jaxsl: {' '.join(str(error).splitlines())}")
         raise SystemExit(1) from None
+    except MemoryError:
+        note("jaxsl: the input does not fit in the memory; split it by time")
+        raise SystemExit(1) from None

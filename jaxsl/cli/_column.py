@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxsl._core.errors import InputError
+from jaxsl._core.files import all_or_none, atomic_path, write_text
 from jaxsl._core.text import TextTable
-from jaxsl.cli._display import check_folder
 from jaxsl.cli._options import AsJson, ClosureName
+from jaxsl.cli._outputs import Force, check_folder
 from jaxsl.cli._terminal import note, print_json, start_jax
 
 if TYPE_CHECKING:
@@ -91,8 +92,8 @@ def _diurnal_cycle(document: dict[str, Any]) -> str:
     return f"{title}\n\n{TextTable(header, rows)}"
 
 
+@all_or_none()
 def _write(folder: Path, run: "Run", document: dict[str, Any]) -> None:
-    from jaxsl._core.files import atomic_path, write_text
     from jaxsl.plot._column import column
 
     write_text(folder / "column.json", json.dumps(document, allow_nan=False))
@@ -126,6 +127,7 @@ def command(
         typer.Option("--output", "-o", metavar="DIR", help="Write the results and a figure here."),
     ] = None,
     as_json: AsJson = False,
+    force: Force = False,
 ) -> None:
     """Run a closure in a single-column model, on a standard case."""
     case = case.lower()
@@ -143,7 +145,7 @@ def command(
     ):
         if not right:
             raise InputError(cure)
-    check_folder(output, _OUTPUTS, [Path(closure_name)])
+    check_folder(output, _OUTPUTS, [Path(closure_name)], force)
     start_jax()
     from jaxsl import column
     from jaxsl._core.json_values import plain

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxsl._core.files import all_or_none
 from jaxsl._core.text import TextTable
 from jaxsl.cli import _options as options
-from jaxsl.cli._display import bullets, check_folder, paragraphs, progress, section
+from jaxsl.cli._display import bullets, paragraphs, progress, section
 from jaxsl.cli._input import DateOrder, Files, KeepFlagged, Period, SiteFile, Verbose
+from jaxsl.cli._outputs import Force, check_folder
 from jaxsl.cli._sites import Sources
 from jaxsl.cli._terminal import note, print_json, start_jax
 
@@ -75,6 +77,7 @@ def _document(comparison: "Comparison") -> dict[str, Any]:
     return {"format": 1, **plain(fields)}
 
 
+@all_or_none()
 def _write(folder: Path, comparison: "Comparison") -> None:
     from jaxsl import plot
     from jaxsl._core.files import atomic_path, write_text
@@ -136,6 +139,7 @@ def command(
     period: Period = None,
     keep_flagged: KeepFlagged = False,
     verbose: Verbose = False,
+    force: Force = False,
 ) -> None:
     """Rank published and refitted closures on held-out days."""
     start_jax()
@@ -151,7 +155,7 @@ def command(
     if score != "cost" and min_ustar is None:
         min_ustar = 0.0
     sources = Sources.of(files, site, tower)
-    check_folder(output, _FILES, [*sources.paths, *map(Path, chosen)])
+    check_folder(output, _FILES, [*sources.paths, *map(Path, chosen)], force)
     model = options.model_from(context.params | {"min_ustar": min_ustar})
     model["score"] = score
     obs = sources.read(

@@ -4,10 +4,9 @@ import contextlib
 import sys
 import textwrap
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator
 
-from jaxsl._core.errors import InputError
+from jaxsl.cli._outputs import check_folder as check_folder
 from jaxsl.cli._terminal import note, with_flags
 
 _LOG_INTERVAL = 5.0  # So many seconds pass between lines where standard error is no terminal.
@@ -47,13 +46,3 @@ def progress() -> Iterator[Callable[[str], None]]:
             note(message)
 
     yield log
-
-
-def check_folder(folder: Path | None, names: Sequence[str], inputs: Sequence[Path | None]) -> None:
-    """Refuse, before the long work, a folder that cannot take these files."""
-    from jaxsl._core.files import refuse_overwrite
-
-    if folder is not None:
-        if folder.exists() and not folder.is_dir():
-            raise InputError(f"{folder} is a file; -o takes a folder")
-        refuse_overwrite([folder / name for name in names], inputs)

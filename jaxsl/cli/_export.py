@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxsl._core.errors import InputError
+from jaxsl.cli._outputs import Force, check_outputs
 from jaxsl.cli._terminal import note, start_jax
 
 
@@ -36,12 +37,14 @@ def command(
     closure_only: Annotated[
         bool, typer.Option("--closure-only", help="Leave any roughness model behind.")
     ] = False,
+    force: Force = False,
 ) -> None:
     """Write a closure and its bulk solver as C or Fortran, or its phi and psi as a table."""
     path = file or output
     if path is None or (file and output):
         raise InputError("name one file to write, as in: jaxsl export dyer1974 closure.f90")
     held = _features(features or [])
+    check_outputs([path], [closure], force)
     start_jax()
     from jaxsl.io.export._export import export
 

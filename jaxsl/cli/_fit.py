@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jaxsl._core.files import all_or_none
 from jaxsl.cli import _options as options
-from jaxsl.cli._display import bullets, check_folder, paragraphs, progress, section
+from jaxsl.cli._display import bullets, paragraphs, progress, section
 from jaxsl.cli._input import DateOrder, Files, KeepFlagged, Period, SiteFile, Verbose
+from jaxsl.cli._outputs import Force, check_folder
 from jaxsl.cli._sites import Sources, spelled
 from jaxsl.cli._terminal import note, print_json, start_jax
 
@@ -36,6 +38,7 @@ def _summary(result: "FitResult") -> str:
     )
 
 
+@all_or_none()
 def _write(folder: Path, obs: "Profiles | dict[str, Profiles]", result: "FitResult") -> None:
     from jaxsl import plot
     from jaxsl._core.files import atomic_path, write_text
@@ -98,6 +101,7 @@ def command(
     period: Period = None,
     keep_flagged: KeepFlagged = False,
     verbose: Verbose = False,
+    force: Force = False,
 ) -> None:
     """Fit a closure's constants and Ri_cr to profiles, with 95 % intervals."""
     start_jax()
@@ -105,7 +109,7 @@ def command(
     from jaxsl.io.storage._results import closure_from, to_document
 
     sources = Sources.of(files, site, tower)
-    check_folder(output, _FILES, [*sources.paths, Path(closure), Path(closure) / _FILES[0]])
+    check_folder(output, _FILES, [*sources.paths, Path(closure), Path(closure) / _FILES[0]], force)
     start = closure_from(closure)
     model = options.model_from(context.params)
     obs = sources.read(

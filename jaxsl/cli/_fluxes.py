@@ -11,6 +11,7 @@ from jaxsl._core.text import TextTable, counted
 from jaxsl.cli import _options as options
 from jaxsl.cli._display import bullets, paragraphs, progress, section
 from jaxsl.cli._input import DateOrder, Files, KeepFlagged, Period, SiteFile, Verbose, read_input
+from jaxsl.cli._outputs import Force, check_outputs
 from jaxsl.cli._terminal import note, print_json, start_jax
 
 if TYPE_CHECKING:
@@ -99,12 +100,12 @@ def command(
     period: Period = None,
     keep_flagged: KeepFlagged = False,
     verbose: Verbose = False,
+    force: Force = False,
 ) -> None:
     """Retrieve ustar, heat and moisture fluxes and L from each record's profiles."""
     start_jax()
     import dataclasses
 
-    from jaxsl._core.files import refuse_overwrite
     from jaxsl._core.json_values import plain
     from jaxsl.inference._result import FitResult
     from jaxsl.inference._retrieve import retrieve
@@ -113,7 +114,7 @@ def command(
     from jaxsl.observations._profiles import MEANS
     from jaxsl.observations._screen import screen_values
 
-    refuse_overwrite([output], [*(files or ()), site, closure, Path(closure) / RESULT_NAME])
+    check_outputs([output], [*(files or ()), site, closure, Path(closure) / RESULT_NAME], force)
     if z0m is not None and not 0 < z0m < float("inf"):
         raise InputError(f"--z0m is {z0m}; give a positive length in m")
     model = closure_or_fit(closure)

@@ -9,14 +9,27 @@ import typer
 from jaxsl._core.errors import InputError
 from jaxsl._core.text import TextTable
 from jaxsl.cli._display import progress, section
+from jaxsl.cli._input import KeepFlagged, SiteFile, roles_from
 from jaxsl.cli._options import AsJson, _option, named_texts, names
-from jaxsl.cli._terminal import note, print_json, start_jax
+from jaxsl.cli._outputs import Force, check_outputs
+from jaxsl.cli._terminal import echo, note, print_json, start_jax
 
 if TYPE_CHECKING:
     from jaxsl.grid._choice import Choice
 
 
-def _rows(choice: "Choice") -> list[list[str]]:
+def require_packages() -> None:
+    """Refuse to go on without the packages that grids need."""
+    from jaxsl.grid._extras import require
+
+    try:
+        require("this command", "xarray", "netCDF4", "dask")
+    except ImportError as error:
+        raise InputError(str(error)) from None
+
+
+def input_rows(choice: "Choice") -> list[list[str]]:
+    """Each role with its variable or number, its units and how it was chosen."""
     return [
         [role, s.value if isinstance(s.value, str) else f"{s.value:g}", s.units, s.origin]
         for role, s in choice.sources.items()
@@ -78,15 +91,18 @@ def command(
         bool, typer.Option("--dry-run", help="Show what is understood and write nothing.")
     ] = False,
     as_json: AsJson = False,
+    running_sums: Annotated[
+        bool | None,
+        typer.Option(
+            help="Fields in J/m2 run on from 00 UTC, as in ERA5-Land.", show_default=False
+        ),
+    ] = None,
+    site: SiteFile = None,
+    keep_flagged: KeepFlagged = False,
+    force: Force = False,
 ) -> None:
     """Compute surface fluxes from gridded NetCDF fields, which may be larger than memory."""
-    from jaxsl._core.files import refuse_overwrite
-    from jaxsl.grid._extras import require
-
-    try:
-        require("this command", "xarray", "netCDF4", "dask")
-    except ImportError as error:
-        raise InputError(str(error)) from None
+    require_packages()
     start_jax()
     from jaxsl._core.status import Status
     from jaxsl.grid._choice import Choice, Request
@@ -94,34 +110,37 @@ def command(
     from jaxsl.grid._job import lazy_fluxes
     from jaxsl.grid._write import INVALID_ADVICE, write_fluxes
     from jaxsl.io.storage._results import RESULT_NAME, closure_from
+    from jaxsl.io.tables._site import load_site
 
-    refuse_overwrite([output], [*files, closure, closure and Path(closure) / RESULT_NAME])
-    given = named_texts([*(use or ()), *([] if z0m is None else [f"z0m={z0m}"])], "--use wind=WS")
+    inputs = [*files, site, closure, closure and Path(closure) / RESULT_NAME]
+    check_outputs([output], inputs, force or dry_run)
     request = Request(
         solver=solver,
-        use={role: None if text.lower() == "none" else text for role, text in given.items()},
+        use=roles_from([*(use or ()), *([] if z0m is None else [f"z0m={z0m}"])]),
         units=named_texts(units, "--units T=degC"),
         accumulation=accumulation,
         cool_skin=cool_skin,
         gusts=gustiness,
         keep_masked=keep_masked,
+        running_sums=running_sums,
+        site=load_site(site, {"keep_flagged": keep_flagged or None}).for_file(files[0].name),
     )
     counts: dict[Status, int] = {}
     masked: dict[str, int] = {}
     with open_files(files) as opened:
         choice = Choice(opened.headers, opened.data_names, request)
         closure = closure or (None if choice.scheme else "dyer1974")
-        method, rows = _method(choice, closure), _rows(choice)
-        inputs = str(TextTable(["input", "from", "units", "how"], rows))
-        typer.echo(section(f"Understood ({method}):", inputs), err=as_json)
+        method, rows = _method(choice, closure), input_rows(choice)
+        table = str(TextTable(["input", "from", "units", "how"], rows))
+        echo(section(f"Understood ({method}):", table), err=as_json)
         for text in choice.notes:
             note(f"Note: {text}")
 
         model = closure_from(closure) if closure else None
-        fluxes, costs = lazy_fluxes(opened, choice, model, names(variables) or None)
+        fluxes, costs, fields = lazy_fluxes(opened, choice, model, names(variables) or None)
         sizes = {str(dim): size for dim, size in fluxes["status"].sizes.items()}
         shape = ", ".join(f"{dim} {size}" for dim, size in sizes.items()) or "one point"
-        typer.echo(f"Grid: {shape}; {fluxes.nbytes / 1e6:,.1f} MB to write", err=as_json)
+        echo(f"Grid: {shape}; {fluxes.nbytes / 1e6:,.1f} MB to write", err=as_json)
         if not dry_run:
             now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
             fluxes.attrs |= {
@@ -133,9 +152,14 @@ def command(
             for mask, cost in masked.items():
                 note(f"Note: {cost} points are {mask}, and so MISSING; --keep-masked solves them")
             with progress() as tell:
-                counts = write_fluxes(fluxes, output, tell)
+                counts, beyond = write_fluxes(fluxes, fields, output, tell)
             found = ", ".join(f"{count} {code.name}" for code, count in counts.items())
-            typer.echo(f"Wrote {sum(counts.values())} points to {output}: {found}", err=as_json)
+            echo(f"Wrote {sum(counts.values())} points to {output}: {found}", err=as_json)
+            if beyond:
+                note(
+                    f"Note: {beyond} points are extrapolated, in a wind or a stability beyond the "
+                    "measured range; the variable extrapolated marks them"
+                )
     if Status.INVALID in counts:
         note(f"Note: for the INVALID points, {INVALID_ADVICE}")
     if as_json:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxsl._core.errors import InputError
+from jaxsl.cli._options import named_texts
 from jaxsl.cli._terminal import note
 
 if TYPE_CHECKING:
@@ -47,6 +48,12 @@ KeepFlagged = Annotated[
 Verbose = Annotated[
     bool, typer.Option("--verbose", help="Describe each file, and list every ignored column.")
 ]
+
+
+def roles_from(values: list[str] | None) -> dict[str, str | None]:
+    """From --use ROLE=NAME|NUMBER|none."""
+    given = named_texts(values, "--use wind=WS")
+    return {role: None if text.lower() == "none" else text for role, text in given.items()}
 
 
 def read_input(

@@ -1,25 +1,41 @@
 """`jaxsl inspect`: show how files would be read, and write that as a site file."""
 
+import dataclasses
 import textwrap
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
 from jaxsl._core.errors import InputError
 from jaxsl._core.text import TextTable
+from jaxsl.cli._display import section
 from jaxsl.cli._input import DateOrder, KeepFlagged, Period, SiteFile, Verbose
-from jaxsl.cli._terminal import note, print_json, with_flags
+from jaxsl.cli._terminal import echo, note, print_json, with_flags
 
 if TYPE_CHECKING:
-    from jaxsl.io.towers._column import Column
-    from jaxsl.io.towers._survey import Layout, Survey
+    from jaxsl.io.meanings._column import Column
+    from jaxsl.io.meanings._survey import Layout, Survey
+    from jaxsl.io.tables._site import SiteKeys
 
 _MOST_ROWS = 30  # Beyond these, a variable gets one line for all its columns.
 
 
+class _Shown(NamedTuple):
+    lines: list[str]
+    document: dict[str, Any]
+    site_text: Callable[[], str]
+    refusal: InputError | None = None
+
+
 def command(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Tower files.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="FILE...", help="Files of a tower, a ship or buoy, a sonic or a grid."
+        ),
+    ],
     site: SiteFile = None,
     date_order: DateOrder = None,
     period: Period = None,
@@ -31,49 +47,79 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON document.")] = False,
     keep_flagged: KeepFlagged = False,
     verbose: Verbose = False,
+    kind: Annotated[
+        str | None,
+        typer.Option(metavar="tower|sea|sonic|grid", help="What the files are, if not evident."),
+    ] = None,
 ) -> None:
     """Show each column's variable, height and unit, and write them as a site file to edit."""
     from jaxsl._core.files import refuse_overwrite, write_text
+    from jaxsl.cli._kinds import is_grid
     from jaxsl.io.tables._site import load_site
-    from jaxsl.io.towers._read import named_sources, profiles_of, survey
-    from jaxsl.io.towers._site_text import site_text
-    from jaxsl.io.towers._survey import describe, layouts
 
     if output:
         refuse_overwrite([output], [*files, site])
-        if output.exists() and not force:
+        if output.is_file() and output.stat().st_size and not force:
             raise InputError(f"{output} exists and may hold your edits; --force replaces it")
     options = {"date_order": date_order, "period": period, "keep_flagged": keep_flagged or None}
-    settings = load_site(site, options)
+    settings = load_site(site, options | {"kind": kind})
+    gridded = settings.kind == "grid" or (not settings.kind and is_grid(files[0]))
     # The site file is most wanted when the files cannot be read, so every refusal waits.
-    surveys, profiles, refusals = [], None, []
-    for path, name in named_sources(files):
-        try:
-            surveys.append(survey(path, name, settings))
-        except InputError as error:
-            refusals.append(error)
+    shown = _grids(files, settings) if gridded else _tables(files, settings, verbose)
     if output:
-        write_text(output, site_text(surveys, settings, [*map(str, refusals)]))
-    try:
-        profiles = None if refusals else profiles_of(surveys, settings, verbose)
-    except InputError as error:
-        refusals.append(error)
-    refusal = refusals[0] if refusals else None
-    described = len(describe(surveys, verbose))
-    notes = list(profiles.notes[described:]) if profiles else []
+        write_text(output, shown.site_text())
     if as_json:
-        document = {"format": 1, "files": [*map(_document, surveys)], "notes": notes}
-        error_text = str(refusal) if refusal else None
-        print_json(document | {"records": len(profiles) if profiles else 0, "error": error_text})
-    elif surveys:
-        lines = [line for each in layouts(surveys, verbose) for line in _table(each)] + notes
-        typer.echo(with_flags("\n".join([*lines, repr(profiles)] if profiles else lines)))
+        error = str(shown.refusal) if shown.refusal else None
+        print_json({"format": 1, **shown.document, "error": error})
+    elif shown.lines:
+        echo(with_flags("\n".join(shown.lines)))
     if output:
         note(f"wrote {output}; edit it, then give it to any command with --site")
-    elif not refusal:
+    elif not shown.refusal:
         note("to correct any of this, add -o site.toml and edit that file")
-    if refusal:
-        raise refusal
+    if shown.refusal:
+        raise shown.refusal
+
+
+def _tables(files: list[Path], site: "SiteKeys", verbose: bool) -> _Shown:
+    from jaxsl.cli._kinds import read_any
+    from jaxsl.io.meanings._site_text import site_text
+    from jaxsl.io.meanings._survey import layouts
+
+    read = read_any(files, site, verbose)
+    lines = [line for each in layouts(read.surveys, verbose) for line in _table(each)]
+    if read.site.kind != site.kind:
+        lines.insert(0, f"taken for files of kind {read.site.kind}; --kind chooses another")
+    document = {"kind": read.site.kind or "tower", "files": [*map(_document, read.surveys)]}
+    return _Shown(
+        lines + read.notes + [read.summary] * bool(read.summary),
+        document | {"notes": read.notes, "records": read.records},
+        lambda: site_text(read.surveys, read.site, [*map(str, read.unread)]),
+        read.refusal,
+    )
+
+
+def _grids(files: list[Path], site: "SiteKeys") -> _Shown:
+    from jaxsl.cli._grid import input_rows, require_packages
+
+    require_packages()
+    from jaxsl.grid._choice import Choice, Request
+    from jaxsl.grid._files import open_files
+    from jaxsl.grid._site import site_text
+
+    site = dataclasses.replace(site, kind="grid").for_file(files[0].name)
+    with open_files(files) as opened:
+        try:
+            choice = Choice(opened.headers, opened.data_names, Request(site=site))
+        except InputError as error:
+            text = site_text(opened, site, {}, [str(error)])
+            return _Shown([], {"kind": "grid", "inputs": {}, "notes": []}, lambda: text, error)
+        text = site_text(opened, site, {r: s.value for r, s in choice.sources.items()}, [])
+    rows = input_rows(choice)
+    table = str(TextTable(["input", "from", "units", "how"], rows))
+    inputs = {role: {"from": name, "units": units, "how": how} for role, name, units, how in rows}
+    lines = [section(f"a grid, for the solver {choice.solver}", table), *choice.notes]
+    return _Shown(lines, {"kind": "grid", "inputs": inputs, "notes": choice.notes}, lambda: text)
 
 
 def _document(survey: "Survey") -> dict[str, Any]:

@@ -8,8 +8,9 @@ from typing import Annotated
 import typer
 
 from jaxsl._core.errors import InputError
-from jaxsl.cli._input import DateOrder
+from jaxsl.cli._input import DateOrder, KeepFlagged, SiteFile
 from jaxsl.cli._options import ClosureName
+from jaxsl.cli._outputs import Force, check_folder
 from jaxsl.cli._terminal import note, print_json, start_jax
 
 _OUTPUTS = ("spectra.json", "periods.csv", "spectra.csv", "spectra.png")
@@ -33,9 +34,7 @@ def _cell(value: object) -> str:
 
 
 def command(
-    files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="One sonic's CSV or TOA5 files.")
-    ],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="One sonic's raw files.")],
     height: Annotated[float, typer.Option(metavar="M", help="The sonic's height above ground.")],
     displacement: Annotated[
         float, typer.Option(metavar="M", help="Displacement height; about 2/3 of a canopy's.")
@@ -68,6 +67,9 @@ def command(
         typer.Option("--output", "-o", metavar="DIR", help="Write tables and a figure here."),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Write one JSON document.")] = False,
+    site: SiteFile = None,
+    keep_flagged: KeepFlagged = False,
+    force: Force = False,
 ) -> None:
     """Compute fluxes, spectra and dissipation rates from raw sonic anemometer records."""
     for right, cure in (
@@ -75,24 +77,30 @@ def command(
         (spike_threshold > 0, "--spike-threshold must be positive"),
         (0 <= min_coverage <= 1, "--min-coverage is a fraction from 0 to 1"),
         (band is None or 0 < band[0] < band[1], "--band takes two rising frequencies above 0 Hz"),
-        (not (output and output.is_file()), f"{output} is a file; -o takes a folder"),
     ):
         if not right:
             raise InputError(cure)
     start_jax()
-    from jaxsl._core.files import atomic_path, refuse_overwrite, write_text
+    from jaxsl._core.files import all_or_none, atomic_path, write_text
     from jaxsl._core.text import TextTable
     from jaxsl.io.sonic import _report as report
     from jaxsl.io.sonic._read import read_sonic
     from jaxsl.io.storage._results import RESULT_NAME, closure_from
     from jaxsl.turbulence import analyze_sonic
 
-    inputs = [*files, Path(closure_name), Path(closure_name) / RESULT_NAME]
-    refuse_overwrite([output / name for name in _OUTPUTS] if output else [], inputs)
+    inputs = [*files, site, Path(closure_name), Path(closure_name) / RESULT_NAME]
+    check_folder(output, _OUTPUTS, inputs, force)
     model = closure_from(closure_name)
     names = None if columns is None else [name.strip() for name in columns.split(",")]
     record = read_sonic(
-        files, period=period, align=align, rate=rate, columns=names, date_order=date_order
+        files,
+        period=period,
+        align=align,
+        rate=rate,
+        columns=names,
+        date_order=date_order,
+        site=site,
+        keep_flagged=keep_flagged,
     )
     duration = record.channels["u"].shape[1] / record.rate
     notes = [*record.notes, f"{record.rate:g} Hz, in periods of {duration / 60:.4g} min"]
@@ -125,14 +133,14 @@ def command(
     if output:
         from jaxsl.plot._spectra import spectra
 
-        figure = spectra(result, model)  # It comes first, so that a failure writes nothing.
-        write_text(output / "spectra.json", json.dumps(document, allow_nan=False))
-        write_text(output / "periods.csv", periods.to_csv(index=False))
-        write_text(
-            output / "spectra.csv", report.spectra_table(periods, binned).to_csv(index=False)
-        )
-        with atomic_path(output / "spectra.png") as scratch:
-            figure.savefig(scratch, dpi=110)
+        figure = spectra(result, model)
+        with all_or_none():
+            write_text(output / "spectra.json", json.dumps(document, allow_nan=False))
+            write_text(output / "periods.csv", periods.to_csv(index=False))
+            bins = report.spectra_table(periods, binned)
+            write_text(output / "spectra.csv", bins.to_csv(index=False))
+            with atomic_path(output / "spectra.png") as scratch:
+                figure.savefig(scratch, dpi=110)
         note(f"wrote {', '.join(_OUTPUTS)} in {output}")
     if as_json:
         print_json(document)

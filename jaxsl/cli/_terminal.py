@@ -9,6 +9,8 @@ from typing import Any
 
 import typer
 
+from jaxsl._core.files import printable
+
 
 def start_jax() -> None:
     """Use float64, and keep compiled programs between runs."""
@@ -50,7 +52,12 @@ def with_flags(text: str) -> str:
 
 def note(text: str) -> None:
     """Tell the user something on standard error."""
-    print(with_flags(text), file=sys.stderr)
+    print(printable(with_flags(text)), file=sys.stderr)
+
+
+def echo(text: object, err: bool = False) -> None:
+    """Print a result, in which the names of files and columns stay text."""
+    typer.echo(printable(str(text)), err=err)
 
 
 def print_json(document: Any) -> None:

@@ -11,19 +11,32 @@ import xarray as xr
 from jaxsl._core.errors import InputError
 from jaxsl.grid import _roles as roles
 from jaxsl.grid._conversion import conversion, si_unit
-from jaxsl.grid._recipes import SCHEMES, gust_depth
 from jaxsl.grid._search import find, height_of, is_time_mean, refuse_contradiction, standard_name
+from jaxsl.grid._site import entries_of, flags_for, roles_in
+from jaxsl.grid._sums import seems_to_run_on
+from jaxsl.io.meanings._needs import HEIGHT_OF, RADIATION, WAVE_HEIGHT, Need, might_hold, number_in
+from jaxsl.io.sea._schemes import SCHEMES, gust_depth
+from jaxsl.io.tables._site import SiteKeys
+from jaxsl.io.tables._symbols import product
 
-_JOULES = re.compile(r"(J|Ws)(m-2|/m2)")
+
+def _joules(units: str) -> float | None:
+    """The J/m2 in a unit of energy by area."""
+    size, symbols = product(re.sub(r"^(J|W ?s) ?(?=[m/])", "J ", units)) or (None, None)
+    return size if symbols == ({("J", 1)}, {("m", 2)}) else None
 
 
 class Source(NamedTuple):
-    """A variable's name or a number; the values over `divisor` are in `units`."""
+    """A variable's name or a number; the values over `divisor` are in `units`.
+
+    If they are sums that `run_on` through the day, that holds once they are differenced.
+    """
 
     value: str | float
     units: str
     origin: str
     divisor: float = 1.0
+    run_on: bool = False
 
 
 @dataclasses.dataclass
@@ -37,13 +50,29 @@ class Request:
     cool_skin: bool | None = None
     gusts: bool = False
     keep_masked: bool = False
+    running_sums: bool | None = None
+    site: SiteKeys = dataclasses.field(default_factory=SiteKeys)
 
 
 class Choice:
     """The reading of `headers` that a request asks for. `notes` tell what else a user must know."""
 
     def __init__(self, headers: dict[str, xr.DataArray], listed: list[str], request: Request):
-        self._headers, self._request = headers, request
+        self.entries, site = entries_of(request.site, headers), request.site
+        self._every, hidden = (
+            headers,
+            {n for n, e in self.entries.items() if e.get("variable") == "ignore"},
+        )
+        self._headers = {name: header for name, header in headers.items() if name not in hidden}
+        stated = {
+            role: str(x)
+            for role in ("z0m", "d", "latitude")
+            if (x := getattr(site, role)) is not None
+        }
+        self._request = dataclasses.replace(
+            request, use=stated | roles_in(self.entries) | request.use
+        )
+        self._unmet: list[Need] = []
         self._listed = ", ".join(listed[:30]) + (", ..." if len(listed) > 30 else "")
         self._listed = self._listed or "nothing (groups are not read)"
         self.sources: dict[str, Source] = {}
@@ -62,11 +91,48 @@ class Choice:
         self.conventions = self._conventions()
         if self.scheme and not request.keep_masked:
             self._find_masks()
+        self._name_what_might_serve()
+        self.flags = {} if site.keep_flagged else self._flags()
         if unused := [r for r, text in request.use.items() if text and r not in self.sources]:
             raise InputError(
                 f"the solver {self.solver} would not use {unused[0]} here; leave it out, "
                 "or choose another --solver"
             )
+
+    def _names_in_use(self) -> list[str]:
+        return [source.value for source in self.sources.values() if isinstance(source.value, str)]
+
+    def _spare(self, role: str) -> str:
+        """The unused variables that may hold a role."""
+        unused = {
+            name: (f"{standard_name(x)} {x.attrs.get('long_name', '')}", str(x.attrs.get("units")))
+            for name, x in self._headers.items()
+            if name not in (*self._names_in_use(), *x.dims)
+            and x.dtype.kind in "fiu"
+            and not any(note.startswith(f"not used: {name} ") for note in self.notes)
+        }
+        return "" if role in self._request.use else might_hold(role, unused)
+
+    def _name_what_might_serve(self) -> None:
+        for role in (need.roles[0] for need in self._unmet):
+            if spare := self._spare(role):
+                fate = "assumed" if role in self.sources else "not used"
+                self.notes.append(
+                    f"{role} is {fate}, but {spare} may hold it; see --use {role}=NAME"
+                )
+                if role in self.sources:
+                    self.sources[role] = self.sources[role]._replace(origin="assumed")
+
+    def _flags(self) -> dict[str, dict[str, list]]:
+        flags = {
+            n: flags_for(n, self._every, self.entries.get(n, {})) for n in self._names_in_use()
+        }
+        self.notes += [
+            f"values of {name} that {' or '.join(own)} rejects are MISSING; --keep-flagged keeps them"
+            for name, own in flags.items()
+            if own
+        ]
+        return flags
 
     def _check_request(self) -> None:
         request = self._request
@@ -112,7 +178,7 @@ class Choice:
             return False
         return True
 
-    def _further_needs(self) -> list[roles.Need]:
+    def _further_needs(self) -> list[Need]:
         if self._request.cool_skin is not None and not (self.scheme and self.scheme.has_skin):
             raise InputError(f"{self.solver} has no cool skin; only coare35, coare36 and ecmwf do")
         if self.solver == "fluxes" and "q_surface" not in self.sources:
@@ -120,9 +186,9 @@ class Choice:
         if self.solver in ("fluxes", "bulk") and not self.sources.keys() & {"z0h", "log_z0h"}:
             self.notes.append("z0h is taken equal to z0m; for another give --use z0h=NAME|NUMBER")
         return [
-            *(roles.RADIATION if self.cool_skin else ()),
-            *([roles.Need("boundary_layer_height", gust_depth(self.solver))] if self.gusts else ()),
-            *([roles.WAVE_HEIGHT] if self.sources.keys() & {"phase_speed", "peak_period"} else ()),
+            *(RADIATION if self.cool_skin else ()),
+            *([Need("boundary_layer_height", gust_depth(self.solver))] if self.gusts else ()),
+            *([WAVE_HEIGHT] if self.sources.keys() & {"phase_speed", "peak_period"} else ()),
             *([roles.HUMIDITY] if "q_surface" in self.sources else ()),
         ]
 
@@ -136,7 +202,8 @@ class Choice:
         if u is None:
             return
         with contextlib.suppress(InputError):  # A speed that cannot be used does not bar u and v.
-            speed = None if use.get("u") or use.get("v") else self._source("wind")
+            only_pair = (use.get("u") or use.get("v")) and not use.get("wind")
+            speed = None if only_pair else self._source("wind")
             header = self._headers[str(speed.value)] if speed else u
             if (
                 speed
@@ -189,45 +256,41 @@ class Choice:
                 "is solved as open water; add a file with one"
             )
 
-    def _meet(self, need: roles.Need) -> None:
-        use = self._request.use
-        choices = [choice.split("+") for choice in need.choices.split()]
-        named = [choice for choice in choices if any(use.get(role) for role in choice)]
-        lacking = []
-        for choice in named[:1] or choices:
+    def _meet(self, need: Need) -> None:
+        choices, lacking = need.alternatives(self._request.use), []
+        for choice in choices:
             found = {role: self._source(role, need) for role in choice}
             lacking += [role for role, source in found.items() if not source]
             if all(found.values()):
                 self.sources |= {role: source for role, source in found.items() if source}
                 return
         first = need.roles[0]
+        self._unmet.append(need)
         if need.default is not None:
             self.sources[first] = Source(need.default, si_unit(first), "assumed: none found")
         elif not need.optional:
-            wanted = " or ".join(" and ".join(choice) for choice in named[:1] or choices)
+            wanted = " or ".join(" and ".join(choice) for choice in choices)
+            spare = f"{self._spare(first)} may hold it, so " * bool(self._spare(first))
             raise InputError(
                 f"the solver {self.solver} needs {wanted}, but the files hold {self._listed}; "
-                f"name a variable or a number with --use {lacking[0]}=..."
+                f"{spare}name a variable or a number with --use {lacking[0]}=..."
             )
 
-    def _source(self, role: str, need: roles.Need | None = None) -> Source | None:
+    def _source(self, role: str, need: Need | None = None) -> Source | None:
         if role not in self._request.use:
             name = find(role, self._headers)
             if name is None:
                 return None
             origin = "by its name" if name.lower() in roles.NAMES else "by its standard name"
-            return self._variable(role, name, origin, spare=need in roles.RADIATION)
+            refuse_contradiction(role, self._headers[name])
+            return self._variable(role, name, origin, spare=need in RADIATION)
         text = self._request.use[role]
         if text is None:
             return None
         if text in self._headers:
             refuse_contradiction(role, self._headers[text])
             return self._variable(role, text, "given")
-        try:
-            number = float(text)
-        except ValueError:
-            number = math.nan
-        if not math.isfinite(number):
+        if (number := number_in(text)) is None:
             raise InputError(
                 f"{role}={text} is neither a number nor a variable; the files hold {self._listed}"
             )
@@ -235,32 +298,61 @@ class Choice:
 
     def _variable(self, role: str, name: str, origin: str, spare: bool = False) -> Source | None:
         """A `spare` one is passed over, with a note, if it is a sum over an unknown time."""
-        header, divisor = self._headers[name], 1.0
+        header = self._headers[name]
         if header.dtype.kind not in "fiu":
             raise InputError(f"{name} holds no numbers; name another with --use {role}=NAME")
-        units = self._request.units.get(name, str(header.attrs.get("units", ""))).strip()
-        if si_unit(role) == "W/m2" and _JOULES.fullmatch(re.sub(r"[\s*^.]", "", units)):
-            if self._request.accumulation is None:
-                problem = f"{name} is a sum in {units}; give its period with --accumulation SECONDS"
-                if not spare:
-                    raise InputError(problem)
-                self.notes.append(f"not used: {problem}")
-                return None
-            divisor = self._request.accumulation
-            units, origin = "W m-2", f"{origin}; {units} over {divisor:g} s"
+        units = self.entries.get(name, {}).get("unit", str(header.attrs.get("units", "")))
+        units = self._request.units.get(name, units).strip()
+        if si_unit(role) == "W/m2" and _joules(units):
+            return self._sum(role, name, units, origin, spare)
         try:
             conversion(role, units, f"{name}, taken for {role},")
         except InputError as error:
             raise InputError(f"{error} with --units {name}=UNIT") from None
         if not units:
             units, origin = si_unit(role), f"{origin}; it has no units, so these are assumed"
-        return Source(name, units, origin, divisor)
+        return Source(name, units, origin)
+
+    def _sum(self, role: str, name: str, units: str, origin: str, spare: bool) -> Source | None:
+        header, period = self._headers[name], self._request.accumulation
+        size, run_on = _joules(units) or 1.0, self._request.running_sums
+        if run_on or (run_on is None and roles.producer(header).get("running_sums")):
+            return Source(
+                name, "W m-2", f"{origin}; {units} since 00 UTC, differenced", 1 / size, True
+            )
+        if period is None:
+            problem = (
+                f"{name} is a sum in {units}; give its period with --accumulation SECONDS, or "
+                "--running-sums if it runs on from 00 UTC"
+            )
+            if not spare:
+                raise InputError(problem)
+            self.notes.append(f"not used: {problem}")
+            return None
+        if run_on is None and seems_to_run_on(role, header, period / size):
+            raise InputError(
+                f"{name} looks like a sum that runs on through the day, as ERA5-Land's do, and not "
+                f"like one over {period:g} s; --running-sums differences it, and --no-running-sums "
+                "takes it as it is"
+            )
+        return Source(name, "W m-2", f"{origin}; {units} over {period:g} s", period / size)
 
     def _find_heights(self) -> None:
-        for role in [role for role in self.sources if role in roles.HEIGHT_OF]:
-            level, name = roles.HEIGHT_OF[role], self.sources[role].value
+        for role in [role for role in self.sources if role in HEIGHT_OF]:
+            level, name = HEIGHT_OF[role], self.sources[role].value
             if self._request.use.get(level):
                 source = self._source(level)
+            elif stated := self.entries.get(str(name), {}).get("height"):
+                if isinstance(stated, str) and stated not in self._headers:
+                    raise InputError(
+                        f"the heights {stated} of {name} are in no file; correct the site file"
+                    )
+                several = isinstance(stated, str)
+                source = (
+                    self._variable(level, stated, "given")
+                    if several
+                    else Source(stated, "m", "given")
+                )
             elif isinstance(name, str):
                 height, origin = height_of(role, self._headers[name])
                 several = isinstance(height, str)

@@ -16,6 +16,7 @@ from jaxsl._core.errors import InputError
 from jaxsl.grid._classic import refuse_truncated
 from jaxsl.io.formats import attribute_lines, descriptions
 from jaxsl.io.tables._cf import outside_valid_range
+from jaxsl.io.tables._netcdf import check_netcdf
 
 CHUNK_POINTS = 2**20
 _STORED_POINTS = 2**22  # Larger chunks of a file are read in parts.
@@ -60,12 +61,15 @@ def _open(path: Path) -> xr.Dataset:
     # Older xarray takes its two locks in any order, so that a reader and the writer can deadlock.
     options |= {"engine": "netcdf4", "lock": HDF5_LOCK}
     try:
+        check_netcdf(path, whole=False)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Attributes may name variables in other files.
             try:
                 return xr.open_dataset(path.resolve(), **options)
             except (ValueError, OverflowError):  # Units such as "months since" stay numbers.
                 return xr.open_dataset(path.resolve(), decode_times=False, **options)
+    except InputError:
+        raise
     except (OSError, ValueError, RuntimeError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(

@@ -16,9 +16,12 @@ from jaxsl.grid._labelled import solve_labelled
 from jaxsl.grid._metadata import COMPONENTS, DRY, EVERY, MOIST, RAIN, chosen_outputs
 from jaxsl.grid._roles import MASKS
 from jaxsl.grid._search import is_height, standard_name
+from jaxsl.grid._site import corrected
+from jaxsl.grid._sums import differenced
+from jaxsl.io.sea._schemes import SCHEMES
 
 _RECIPES = {
-    **dict.fromkeys(_recipes.SCHEMES, _recipes.at_sea),
+    **dict.fromkeys(SCHEMES, _recipes.at_sea),
     "fluxes": _recipes.fluxes,
     "bulk": _recipes.bulk,
     "prescribed-flux": _recipes.prescribed_flux,
@@ -36,7 +39,7 @@ def _outputs(choice: Choice, wanted: Iterable[str] | None) -> tuple[str, ...]:
     rain = RAIN if "rain" in choice.sources else ()
     usual, offered = (
         tuple(name for name in names + rain if name not in absent)
-        for names in (MOIST + COMPONENTS, EVERY)
+        for names in (MOIST + COMPONENTS + ("extrapolated",) * bool(choice.scheme), EVERY)
     )
     return chosen_outputs(wanted, usual, offered)
 
@@ -103,8 +106,8 @@ def _runs_in_time(field: xr.DataArray, dim: Any) -> bool:
 
 def lazy_fluxes(
     files: Files, choice: Choice, closure: Closure | None, wanted: Iterable[str] | None
-) -> tuple[xr.Dataset, dict[str, Any]]:
-    """The fluxes, and the number of points that each mask costs. Both are computed only later."""
+) -> tuple[xr.Dataset, dict[str, Any], dict[str, xr.DataArray]]:
+    """The fluxes, the number of points that each mask costs, and the inputs by role, all lazy."""
     names = {role: s.value for role, s in choice.sources.items() if isinstance(s.value, str)}
     if not names:
         raise InputError("every input is a number; name a variable of the files with --use")
@@ -112,9 +115,12 @@ def lazy_fluxes(
     chunks = chunks_for(widest)
     fields = {}
     for role, name in names.items():
-        source, field = choice.sources[role], _without_level(files.field(name, chunks))
+        source, entry = choice.sources[role], choice.entries.get(name, {})
+        field = _without_level(corrected(files, name, entry, choice.flags.get(name, {}), chunks))
         if field.size == 0:
             raise InputError(f"{name} holds no values; give files with data")
+        if source.run_on:
+            field = differenced(field)
         if source.divisor != 1:
             field = field.copy(data=field.data / source.divisor)
         if role == "latitude":  # It would bring along the scalar coordinates of its first file.
@@ -141,4 +147,4 @@ def lazy_fluxes(
         for variable in result.data_vars.values():
             if variable.ndim:
                 variable.encoding["chunksizes"] = tuple(map(max, variable.chunks or ()))
-    return _with_bounds(result, files), costs
+    return _with_bounds(result, files), costs, fields

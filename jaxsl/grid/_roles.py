@@ -5,39 +5,26 @@ import re
 from typing import Any, NamedTuple
 
 from jaxsl.io.formats import descriptions, recognised
+from jaxsl.io.meanings._needs import AT_SEA, SEA_STATE, Need, variable_of
+from jaxsl.io.tables._cf import STANDARD_NAMES
 
-# Each role has its CF standard names, in order of preference.
-ROLES = {
-    "wind": "wind_speed",
-    "u": "eastward_wind x_wind",
-    "v": "northward_wind y_wind",
-    "temperature": "air_temperature",
-    "q": "specific_humidity",
-    "mixing_ratio": "humidity_mixing_ratio",
-    "dew_point": "dew_point_temperature",
-    "relative_humidity": "relative_humidity",
-    "sea_temperature": "sea_surface_subskin_temperature sea_surface_temperature "
-    "sea_surface_foundation_temperature sea_surface_skin_temperature",
+_NAMED = """wind u v temperature q mixing_ratio dew_point relative_humidity sea_temperature
+    surface_temperature pressure sea_level_pressure shortwave longwave heat_flux downward_heat_flux
+    boundary_layer_height latitude salinity phase_speed peak_period wave_height rain z0m z0h
+    land_fraction sea_fraction ice_fraction land_or_water q_surface log_z0h d z z_theta z_q"""
+# Each role has its CF standard names, in order of preference. In a model's output, air_pressure
+# and sea_water_temperature are those of its levels, and not of the surface.
+ROLES = {role: STANDARD_NAMES.get(variable_of(role), "") for role in _NAMED.split()} | {
+    "sea_temperature": STANDARD_NAMES["sea_temperature"].replace(
+        "sea_water_temperature", "sea_surface_skin_temperature"
+    ),
     "surface_temperature": "surface_temperature surface_skin_temperature",
+    "salinity": "sea_surface_salinity",
     "pressure": "surface_air_pressure",
-    "sea_level_pressure": "air_pressure_at_mean_sea_level air_pressure_at_sea_level",
-    "shortwave": "surface_downwelling_shortwave_flux_in_air surface_downwelling_shortwave_flux",
-    "longwave": "surface_downwelling_longwave_flux_in_air surface_downwelling_longwave_flux",
+    "shortwave": STANDARD_NAMES["shortwave"].removesuffix("downwelling_shortwave_flux_in_air"),
+    "longwave": STANDARD_NAMES["longwave"].removesuffix("downwelling_longwave_flux_in_air"),
     "heat_flux": "surface_upward_sensible_heat_flux",
     "downward_heat_flux": "surface_downward_sensible_heat_flux",
-    "boundary_layer_height": "atmosphere_boundary_layer_thickness",
-    "latitude": "latitude",
-    "salinity": "sea_surface_salinity",
-    "phase_speed": "",
-    "peak_period": "sea_surface_wave_period_at_variance_spectral_density_maximum",
-    "wave_height": "sea_surface_wave_significant_height",
-    "rain": "rainfall_flux rainfall_rate",
-    "z0m": "surface_roughness_length_for_momentum_in_air surface_roughness_length",
-    "z0h": "surface_roughness_length_for_heat_in_air",
-    "land_fraction": "land_area_fraction land_binary_mask",
-    "sea_fraction": "sea_area_fraction sea_binary_mask",
-    "ice_fraction": "sea_ice_area_fraction",
-    **dict.fromkeys(("land_or_water", "q_surface", "log_z0h", "d", "z", "z_theta", "z_q"), ""),
 }
 HEAT_FLUXES = {"up": "heat_flux", "down": "downward_heat_flux"}
 
@@ -65,10 +52,11 @@ for _description in descriptions("grids").values():
 
 
 def producer(variable: Any) -> dict[str, Any]:
-    """The description of the producer that a variable's attributes, or its file's, reveal."""
-    return next(
-        iter(recognised("grids", variable.encoding.get("attribute_lines", ""))), {"fields": {}}
-    )
+    """What the descriptions that match a variable's attributes, or its file's, say together."""
+    merged: dict[str, Any] = {"fields": {}}
+    for each in reversed(recognised("grids", variable.encoding.get("attribute_lines", ""))):
+        merged |= each
+    return merged
 
 
 def known_name(variable: Any) -> KnownName:
@@ -81,31 +69,8 @@ def known_name(variable: Any) -> KnownName:
     return KnownName(stated) if stated and known.role in HEAT_FLUXES.values() else known
 
 
-HEIGHT_OF = {
-    **dict.fromkeys(("wind", "u", "v"), "z"),
-    "temperature": "z_theta",
-    **dict.fromkeys(("q", "mixing_ratio", "dew_point", "relative_humidity"), "z_q"),
-}
-
-
-class Need(NamedTuple):
-    """Roles that can stand in for each other, the preferred first; "u+v" is a pair.
-
-    With none of them the first takes `default`, or is left out if it is `optional`.
-    """
-
-    choices: str
-    default: float | None = None
-    optional: bool = False
-
-    @property
-    def roles(self) -> list[str]:
-        return self.choices.replace("+", " ").split()
-
-
 WIND = Need("u+v wind")
 HUMIDITY = Need("q mixing_ratio dew_point relative_humidity")
-RADIATION = (Need("shortwave", 150.0), Need("longwave", 370.0))
 # Each mask rejects the values between two limits. The ice edge is by convention at 15 %.
 MASKS = {
     "land_fraction": ("land", 0.5, math.inf),
@@ -121,22 +86,10 @@ _AIR = (WIND, Need("temperature"))
 _GROUND = (Need("z0m"), Need("d", optional=True))
 _SURFACE = (Need("surface_temperature"), *_GROUND, Need("z0h log_z0h", optional=True))
 _PRESSURE = Need("pressure", 101325.0)
-_SEA = (
-    *_AIR,
-    HUMIDITY,
-    Need("sea_temperature"),
-    Need("pressure sea_level_pressure", 101500.0),
-    Need("latitude", 45.0),
-)
-WAVE_HEIGHT = Need("wave_height", optional=True)
-_SEA_STATE = (
-    Need("salinity", 35.0),
-    Need("phase_speed peak_period", optional=True),
-    Need("rain", optional=True),
-)
+_SEA = (*_AIR, HUMIDITY, Need("sea_temperature"), *AT_SEA)
 NEEDS = {
     "coare35": _SEA,
-    "coare36": (*_SEA, *_SEA_STATE),
+    "coare36": (*_SEA, *SEA_STATE),
     "ncar": _SEA,
     "ecmwf": _SEA,
     "fluxes": (*_AIR, *_SURFACE, _PRESSURE, Need("q_surface", optional=True)),

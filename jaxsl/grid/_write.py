@@ -1,6 +1,7 @@
 """Compute a lazy Dataset into a NetCDF file that appears whole or not at all."""
 
 import contextlib
+import math
 import os
 import signal
 import threading
@@ -16,7 +17,10 @@ from dask.callbacks import Callback
 from jaxsl._core.errors import InputError
 from jaxsl._core.files import atomic_path
 from jaxsl._core.status import Status
+from jaxsl.grid._conversion import conversion
 from jaxsl.grid._files import chunks_for
+from jaxsl.io.meanings._needs import variable_of
+from jaxsl.io.tables._units import LIMITS
 
 # Each thread holds a chunk of every variable, and NetCDF serves only one of them at a time.
 _MOST_THREADS = 4
@@ -53,15 +57,37 @@ def _compute(writing: Any, tell: Callable[[str], None]) -> None:
         writing.compute(scheduler="threads", pool=pool)
 
 
-def _count_statuses(path: Path) -> dict[Status, int]:
+def _counts(path: Path) -> tuple[dict[Status, int], int]:
     with xr.open_dataset(path, engine="netcdf4", decode_cf=False, cache=False) as written:
-        status = written["status"].variable.chunk(chunks_for(written["status"])).data
-        counts = dask.compute(*((status == int(code)).sum() for code in Status), scheduler="sync")
-    return {code: int(count) for code, count in zip(Status, counts, strict=True) if count}
+        chunks = chunks_for(written["status"])
+        status = written["status"].variable.chunk(chunks).data
+        flag = written.get("extrapolated")
+        sums = [(status == int(code)).sum() for code in Status]
+        sums.append(0 if flag is None else (flag.variable.chunk(chunks).data == 1).sum())
+        *counts, beyond = dask.compute(*sums, scheduler="sync")
+    return {code: int(n) for code, n in zip(Status, counts, strict=True) if n}, int(beyond)
 
 
-def write_fluxes(fluxes: xr.Dataset, path: Path, tell: Callable[[str], None]) -> dict[Status, int]:
-    """Write the file, unless no point could be tried, and count each status in it."""
+def _at_fault(inputs: dict[str, xr.DataArray]) -> list[str]:
+    """The inputs that have no value at all, or none that a measurement could have."""
+    faults = []
+    for role, field in inputs.items():
+        unit = conversion(role, field.attrs.get("units"), str(field.name))
+        low, high = LIMITS.get(variable_of(role), (-math.inf, math.inf))
+        values = field.data * unit.scale + unit.offset
+        tests = (field.notnull().data.any(), ((values >= low) & (values <= high)).any())
+        present, possible = dask.compute(*tests, scheduler="sync")
+        if not possible:
+            faults.append(
+                f"every value of {field.name} is {'impossible' if present else 'missing'}"
+            )
+    return faults
+
+
+def write_fluxes(
+    fluxes: xr.Dataset, inputs: dict[str, xr.DataArray], path: Path, tell: Callable[[str], None]
+) -> tuple[dict[Status, int], int]:
+    """Write the file, unless no point could be tried. Count each status, and the extrapolated."""
     fluxes = fluxes.copy()
     for name in fluxes.coords:
         if name in fluxes.dims or name in _bounds(fluxes):
@@ -76,12 +102,13 @@ def write_fluxes(fluxes: xr.Dataset, path: Path, tell: Callable[[str], None]) ->
             raise InputError(
                 f"{path} was not written ({error}); the disk is full or an input is damaged"
             ) from None
-        counts = _count_statuses(scratch)
+        counts, extrapolated = _counts(scratch)
         if counts.keys() <= set(_UNANSWERED):
             found = " and ".join(f"{count} are {code.name}" for code, count in counts.items())
             cure = INVALID_ADVICE if Status.INVALID in counts else "check the inputs' masks"
-            raise InputError(f"{path} was not written, since of its points {found}; {cure}")
-    return counts
+            advice = "; ".join([cure, *_at_fault(inputs)])
+            raise InputError(f"{path} was not written, since of its points {found}; {advice}")
+    return counts, extrapolated
 
 
 def _bounds(fluxes: xr.Dataset) -> set[Any]:

@@ -11,7 +11,8 @@ import pytest
 import xarray as xr
 from grid.cases import LAPSE_RATE, assert_like_pycoare, assert_same_coordinates, era5, land
 
-from jaxsl.grid import _files, _kernel, _recipes
+from jaxsl.grid import _files, _kernel
+from jaxsl.io.sea import _schemes
 
 LAND = land(z_theta=2.0)
 
@@ -182,14 +183,14 @@ def test_the_heat_flux_of_era5_is_downward_whatever_its_standard_name(run):
 def test_the_four_humidities_agree(humidity):
     # Saturation is 14.03 hPa at 12 C and 23.39 hPa at 20 C, and 0.4 % more in air.
     given = {"temperature": 293.15, "pressure": 1e5} | humidity
-    assert _recipes._relative_humidity(given, 1e5) == pytest.approx(0.5997, rel=2e-3)
-    assert _recipes._specific_humidity(given) == pytest.approx(0.008793, rel=2e-3)
+    assert _schemes.relative_humidity(given, 1e5) == pytest.approx(0.5997, rel=2e-3)
+    assert _schemes.specific_humidity(given) == pytest.approx(0.008793, rel=2e-3)
 
 
 def test_a_dew_point_in_celsius_is_invalid_and_not_missing():
     given = {"temperature": 293.15, "pressure": 1e5}
-    assert np.isinf(_recipes._specific_humidity(given | {"dew_point": 12.0}))
-    assert np.isnan(_recipes._specific_humidity(given | {"dew_point": np.nan}))
+    assert np.isinf(_schemes.specific_humidity(given | {"dew_point": 12.0}))
+    assert np.isnan(_schemes.specific_humidity(given | {"dew_point": np.nan}))
 
 
 def test_what_is_chosen_among_rivals(run, no_tracing):

@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from jaxsl.io.meanings._column import NO_HEIGHT
 from jaxsl.io.tables._site import SiteKeys
-from jaxsl.io.towers._column import NO_HEIGHT
 from jaxsl.io.towers._read import survey
 
 NAMES = pd.read_csv(Path(__file__).parent / "samples" / "column_names.csv", keep_default_na=False)

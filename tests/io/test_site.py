@@ -38,7 +38,7 @@ def test_options_override_the_site_file_key_by_key(read):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("format = 3", "format 3 and this jaxsl reads formats 1 to 2"),
+        ("format = 4", "format 4 and this jaxsl reads formats 1 to 3"),
         ("z0 = 0.1", "unknown key 'z0'; did you mean z0m"),
         ("z0m = -1", "z0m is -1; it must be a length above 0"),
         ("z0m = ", "site.toml is not valid TOML"),

@@ -168,7 +168,7 @@ BURSTS = stamps(np.arange(SIZE) // 4 * 400 + np.arange(SIZE) % 4 * 70)
         ([frame(), frame(step=50, start=1e6)[:100]], {}, "separately"),
         ([frame(), frame().assign(time=np.arange(SIZE) / 10)], {}, "only some"),
         ([frame().assign(Ts=-9999)], {}, "theta is always missing"),
-        ([frame().assign(u=[1.0] * 399 + ["calm"])], {}, "line 401, column u.*correct it$"),
+        ([frame().assign(u=[1.0] * 399 + ["calm"])], {}, "line 401, column u.*correct it"),
         ([frame()[:5]], {}, "at least 16"),
         ([frame()], {"period": "30"}, "not a duration"),
         ([frame()], {"period": "0min"}, "not a duration"),

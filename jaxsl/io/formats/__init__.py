@@ -12,7 +12,7 @@ FLAGS = re.IGNORECASE | re.MULTILINE
 
 @functools.cache
 def descriptions(kind: str) -> dict[str, dict[str, Any]]:
-    """The descriptions of "towers" or of "grids", under the names of their files."""
+    """The descriptions of "tables" or of "grids", under the names of their files."""
     files = sorted((resources.files(__name__) / kind).iterdir(), key=str)
     return {
         f.name[:-5]: tomllib.loads(f.read_text("utf-8")) for f in files if f.name[-5:] == ".toml"

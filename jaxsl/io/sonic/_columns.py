@@ -1,4 +1,4 @@
-"""Find u, v, w and the sonic temperature in a table, and convert them to SI units."""
+"""What raw sonic files are read for: u, v, w and a fast temperature, without their bad samples."""
 
 import re
 from collections.abc import Sequence
@@ -6,95 +6,108 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsl._core.errors import InputError
+from jaxsl.io.meanings._column import BY_USER, Column, in_use, raise_problems
+from jaxsl.io.meanings._meaning import Kind, load_values
+from jaxsl.io.meanings._sizes import in_si
+from jaxsl.io.meanings._survey import Survey, judge
+from jaxsl.io.sonic._faults import diagnosed, is_slow
 from jaxsl.io.tables._lines import listing
+from jaxsl.io.tables._names import SONIC_VETO, parse_among
+from jaxsl.io.tables._site import SiteKeys
 from jaxsl.io.tables._table import FileTable
 from jaxsl.io.tables._times import column_named
-from jaxsl.io.tables._units import UNITS, is_unit, says_nothing, unit_named
-from jaxsl.physics.constants import LOWEST_TEMPERATURE
+from jaxsl.io.tables._vocabulary import SONIC_NAMES
 
-
-def _component(letter: str, axis: str) -> tuple[str, ...]:
-    return (rf"(wind|sonic)?[\W_]?({letter}|[uv][\W_]?{axis})(wind)?", rf"(wind)?[\W_]?{axis}")
-
-
-# For each channel, the ways that a name may start, the surest first.
-_STEMS = {
-    "u": _component("u", "x"),
-    "v": _component("v", "y"),
-    "w": _component("w", "z"),
-    "temperature": (
-        r"t(emp)?[\W_]?(s|son|sonic)|sonic[\W_]?t(emp|emperature)?",
-        r"t[cv]?|temp|temperature|theta",
-    ),
+ELAPSED = re.compile(r"(?i)(time|elapsed|seconds|secs?)[\W_]*(s|secs?|seconds)?\W*|t[\W_]+s[)\]]?")
+# Each channel has its variables, the preferred first.
+_CHANNELS = {
+    "u": ("wind_u",),
+    "v": ("wind_v",),
+    "w": ("wind_w",),
+    "temperature": ("sonic_temperature", "speed_of_sound", "air_temperature"),
 }
-_DIAGNOSTIC = re.compile(r"diag(nostic)?([\W_]?(csat\w*|sonic))?|(csat3?|sonic)[\W_]?diag", re.I)
+_GAMMA_R = 403.0  # In dry air the square of the speed of sound is this many m2/s2 for each K.
 
 
-def _rank(name: str, stems: tuple[str, ...]) -> tuple[int, bool] | None:
-    """Smaller is surer: a good stem, followed by nothing or by a unit."""
-    for tier, stem in enumerate(stems):
-        if found := re.fullmatch(rf"(?:{stem})(?P<rest>[\W_].*|\d+)?", name, re.I):
-            return tier, bool(found["rest"]) and not is_unit(found["rest"])
-    return None
+def _is_a_clock(column: Column, table: FileTable) -> bool:
+    """The name t_s may stand for seconds as well as for a sonic's temperature."""
+    series = table.frame[column.name]
+    return bool(ELAPSED.fullmatch(column.name)) and series.is_monotonic_increasing
 
 
-def _find(table: FileTable, channel: str) -> str:
-    names = list(table.frame.columns)
-    ranks = {name: rank for name in names if (rank := _rank(name, _STEMS[channel]))}
-    best = [name for name, rank in ranks.items() if rank == min(ranks.values())]
-    best += [name for name in ranks if name not in best and table.spelled.get(name) in best]
+def _choose(columns: list[Column], table: FileTable, _: SiteKeys) -> None:
+    for column in columns:
+        own = column.parsed.variable == "sonic_temperature"
+        if own and column.ignored == SONIC_VETO:
+            column.variable, column.ignored = "sonic_temperature", ""
+        if _is_a_clock(column, table):
+            column.ignore("it counts seconds")
+    for variables in _CHANNELS.values():
+        rivals = in_use(columns, *variables)
+        ranks = [
+            (
+                c.evidence != BY_USER,
+                variables.index(c.variable),
+                c.evidence,
+                bool(c.parsed.unknown),
+                bool(c.parsed.digits or c.parsed.numbers),
+                c.parsed.stem[-1:] in ("x", "y", "z") and len(c.parsed.stem) != 2,
+            )
+            for c in rivals
+        ]
+        best = [column for column, rank in zip(rivals, ranks, strict=True) if rank == min(ranks)]
+        for column in rivals:
+            if column not in best:
+                column.ignored = f"{best[0].name} is the likelier one"
+            else:
+                load_values(column, table, patient=True)
+    for column in in_use(columns, "sonic_temperature"):  # No air is as hot as 328 K.
+        if not column.unit and (sample := column.sample()).size and 328 < np.median(sample) < 380:
+            column.variable = "speed_of_sound"
+            column.assumed.add("variable")
+
+
+_VARIABLES = [variable for variables in _CHANNELS.values() for variable in variables]
+SONIC = Kind("sonic", _VARIABLES, SONIC_NAMES, _choose, loose=True, strict=True)
+
+
+def survey(table: FileTable, site: SiteKeys, names: Sequence[str] | None = None) -> Survey:
+    """Judge the columns of a sonic's table. `names` are those of its four channels."""
+    entries = []
+    for name, (channel, variables) in zip(names or (), _CHANNELS.items(), strict=False):
+        name = column_named(table, name, channel)
+        parsed = parse_among(table.spelled.get(name, name), SONIC_NAMES, True)
+        is_sound = channel == "temperature" and parsed and parsed.variable == "speed_of_sound"
+        entries.append((name, {"variable": variables[bool(is_sound)]}))
+    return judge(table, site.with_columns(entries), SONIC)
+
+
+def _channel(found: Survey, channel: str) -> Column:
+    best, source = in_use(found.columns, *_CHANNELS[channel]), found.table.source
     if len(best) != 1:
         cause = f"several columns could be {channel}" if best else f"no column looks like {channel}"
+        names = listing([column.name for column in best or found.columns], 12)
         raise InputError(
-            f"{table.source}: {cause} among {listing(best or names, 12)}; name the sonic's four "
-            "with `columns=`, in the order u, v, w, T"
+            f"{source}: {cause} among {names}; name the sonic's four with `columns=`, in the order "
+            "u, v, w, T"
         )
-    return best[0]
+    (column,) = best
+    raise_problems(source, best, ", or convert it")
+    if channel == "temperature" and is_slow(column.values):
+        cause = f"{column.name} changes as a slow thermometer does, and would lose the heat flux"
+        if column.variable == "air_temperature" and not column.named:
+            raise InputError(f"{source}: {cause}; name the sonic's own with `columns=`")
+        found.table.notes.append(f"check: {cause}")
+    return column
 
 
-def _unit(table: FileTable, name: str, variable: str) -> str | None:
-    """The unit that the units row, or else the end of the name, states."""
-    bracketed = re.search(r"[(\[](.*)[)\]]$", name)
-    stated = table.units.get(name) or (bracketed[1] if bracketed else "")
-    if not says_nothing(variable, stated) and not stated[0].isdigit():  # Ux(1) is an index
-        if unit := unit_named(variable, stated):
-            return unit
-        raise InputError(
-            f"{table.source}: {name} is in {stated!r}; convert it to one of "
-            f"{', '.join(UNITS[variable])}"
-        )
-    tails = (name[cut.end() :] for cut in re.finditer(r"[\s_,]", name))
-    return next(filter(None, (unit_named(variable, tail) for tail in tails)), None)
-
-
-def _in_si(table: FileTable, name: str, variable: str) -> tuple[np.ndarray, str]:
-    values, unit = table.numbers(name), _unit(table, name, variable)
-    label = f"{name} ({unit})"
-    if unit is None:
-        is_kelvin = np.sum(values >= LOWEST_TEMPERATURE) > np.sum(values < LOWEST_TEMPERATURE)
-        unit = "m/s" if variable == "wind_u" else "K" if is_kelvin else "degC"
-        label = f"{name} (assumed {unit})"
-    conversion = UNITS[variable][unit]
-    return conversion.scale * values + conversion.offset, label
-
-
-def read_channels(table: FileTable, columns: Sequence[str] | None) -> tuple[np.ndarray, list[str]]:
+def read_channels(found: Survey) -> tuple[np.ndarray, str]:
     """Samples shaped (4, rows) in m/s and K, NaN where flagged, and what was understood."""
-    if columns is None:
-        names = [_find(table, channel) for channel in _STEMS]
-    else:
-        names = [column_named(table, *pair) for pair in zip(columns, _STEMS, strict=True)]
-    variables = ("wind_u", "wind_u", "wind_u", "air_temperature")
-    series, labels = zip(
-        *(_in_si(table, *pair) for pair in zip(names, variables, strict=True)), strict=True
-    )
-    samples, notes = np.stack(series), [f"u, v, w and temperature from {', '.join(labels)}"]
-    diagnostics = list(filter(_DIAGNOSTIC.fullmatch, table.frame.columns))
-    if len(diagnostics) == 1:
-        flagged = np.nan_to_num(table.numbers(diagnostics[0])) != 0
-        if flagged.mean() > 0.5:
-            notes.append(f"{table.source}: {diagnostics[0]} is seldom 0, so it was not used")
-        elif flagged.any():
-            samples[:, flagged] = np.nan
-            notes.append(f"{table.source}: {diagnostics[0]} marks {flagged.sum()} samples missing")
-    return samples, notes
+    columns = [_channel(found, channel) for channel in _CHANNELS]
+    samples = np.stack([in_si(c.values, c.variable, c.unit) for c in columns])
+    labels = [f"{c.name} ({'assumed ' * ('unit' in c.assumed)}{c.unit})" for c in columns]
+    if columns[3].variable == "speed_of_sound":
+        samples[3] = samples[3] ** 2 / _GAMMA_R
+        labels[3] += ", as the speed of sound"
+    samples[:, diagnosed(found)] = np.nan
+    return samples, f"u, v, w and temperature from {', '.join(labels)}"

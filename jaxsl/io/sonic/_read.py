@@ -2,24 +2,23 @@
 
 import dataclasses
 import os
-import re
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxsl._core.errors import InputError
-from jaxsl.io.sonic._columns import read_channels
+from jaxsl.io.meanings._column import in_use
+from jaxsl.io.meanings._survey import Survey
+from jaxsl.io.sonic._columns import ELAPSED, read_channels, survey
+from jaxsl.io.sonic._faults import drop_frozen
 from jaxsl.io.sonic._grid import FASTEST_RATE, SECOND, USE_RATE, cut, in_order, positions
 from jaxsl.io.tables._dates import ORDERS, period_seconds, seconds
-from jaxsl.io.tables._formats import apply_formats
-from jaxsl.io.tables._site import SiteKeys
-from jaxsl.io.tables._table import FileTable, read_table
-from jaxsl.io.tables._times import read_timing
+from jaxsl.io.tables._open import open_table, source_name
+from jaxsl.io.tables._site import load_site
 from jaxsl.turbulence._sonic import FEWEST_SAMPLES
 
 _CHANNELS = ("u", "v", "w", "theta")
-_ELAPSED = re.compile(r"(?i)(time|elapsed|seconds|secs?)[\W_]*(s|secs?|seconds)?\W*|t[\W_]+s[)\]]?")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,26 +30,33 @@ class SonicRecord:
         rate: samples per second.
         start: each period's first sample, as a time or, without dates, in seconds.
         notes: what was understood, assumed or left out.
+        utc_offset: the hours by which `start` is ahead of UTC, or None if no file states them.
     """
 
     channels: dict[str, np.ndarray]
     rate: float
     start: np.ndarray
     notes: list[str]
+    utc_offset: float | None = None
 
 
 def _are_four(names: Sequence[str]) -> bool:
     return len(names) == len(set(names)) == 4
 
 
-def _times(table: FileTable, date_order: str | None) -> tuple[np.ndarray, bool]:
-    """Dates and times, or else elapsed seconds, and whether a time ends its sample's interval."""
-    if (timing := read_timing(table, SiteKeys(date_order=date_order))).times is not None:
-        return timing.times, timing.stamp == "end"
-    for name in filter(_ELAPSED.fullmatch, table.frame.columns):
-        if table.frame[name].dtype.kind == "f":
+def _times(found: Survey, zones: list[float]) -> np.ndarray:
+    """Dates and times in the first zone that any file has stated, or else elapsed seconds."""
+    table, timing = found.table, found.timing
+    if timing.times is not None and timing.utc_offset is not None:
+        zones.append(timing.utc_offset)
+        return timing.times - seconds(np.array(3600 * (zones[-1] - zones[0])))
+    if timing.times is not None:
+        return timing.times
+    used = {column.name for column in in_use(found.columns)}
+    for name in filter(ELAPSED.fullmatch, table.frame.columns):
+        if table.frame[name].dtype.kind == "f" and name not in used:
             table.notes.append(f"{name} is assumed to count seconds")
-            return seconds(table.numbers(name)), False
+            return seconds(table.numbers(name))
     raise InputError(f"{table.source} has no column of dates and times; {USE_RATE}")
 
 
@@ -62,16 +68,22 @@ def read_sonic(
     rate: float | None = None,
     columns: Sequence[str] | None = None,
     date_order: str | None = None,
+    site: str | os.PathLike | Mapping[str, Any] | None = None,
+    keep_flagged: bool = False,
 ) -> SonicRecord:
-    """Read one sonic's raw CSV or TOA5 files, join them on time and cut them into periods.
+    """Read one sonic's raw files, join them on time and cut them into periods.
+
+    Samples that are flagged, coded as missing or frozen become NaN.
 
     Args:
-        paths: one file or several, in any order.
+        paths: one file or several, in any order: delimited text, TOA5, TOB1, LI-COR's or NetCDF.
         period: the averaging period. A shorter record is one period of its own length.
         align: start periods on the clock's multiples of `period`, not at the first sample.
         rate: in Hz. If given, times are ignored and the rows are consecutive samples.
-        columns: the names of u, v, w and temperature, if they are not recognised.
+        columns: the names of u, v, w and the temperature or speed of sound, if not recognised.
         date_order: dmy, mdy or ymd, for ambiguous dates.
+        site: a TOML site file, or a mapping with its keys, for what the files do not say.
+        keep_flagged: keep the samples that flags or the sonic's diagnostic reject.
 
     Returns:
         A record whose `channels` (m/s and K, one period to a row, NaN in gaps) and `rate` go to
@@ -89,19 +101,23 @@ def read_sonic(
         if wrong:
             raise InputError(cure)
 
-    parts, stamps, notes, at_end = [], [], [], False
+    settings = load_site(site, {"date_order": date_order, "keep_flagged": keep_flagged or None})
+    parts, stamps, notes, zones, at_end = [], [], list[str](), list[float](), False
     for path in paths:
-        try:
-            table = read_table(Path(path))
-            apply_formats(table)
-            part, understood = read_channels(table, columns)
-            if rate is None:
-                times, at_end = _times(table, date_order)
-                stamps.append(times)
-        except InputError as error:  # Only tower files can have a site file.
-            raise InputError(re.sub(", or [^,;]* in a site file$", "", str(error))) from None
+        name = source_name(path, None)
+        own = settings.for_file(name)
+        own = own if rate is None else dataclasses.replace(own, time=(), time_format=None)
+        found = survey(open_table(path, name, own), own, columns)
+        part, understood = read_channels(found)
+        if rate is None:
+            stamps.append(_times(found, zones))
+            at_end = found.timing.stamp == "end"
         parts.append(part)
-        notes += understood + [f"{table.source}: {note}" for note in table.notes]
+        notes += [understood, *(f"{name}: {note}" for note in found.table.notes)]
+    if len({*zones}) > 1 or 0 < len(zones) < len(stamps):
+        notes.append(
+            f"the files' time zones differ or are not all stated; all are now UTC{zones[0]:+g}"
+        )
     samples = np.concatenate(parts, axis=1)
     if blank := [name for name, row in zip(_CHANNELS, samples, strict=True) if np.isnan(row).all()]:
         raise InputError(f"{', '.join(blank)} is always missing; check the files and `columns=`")
@@ -131,6 +147,8 @@ def read_sonic(
         )
     grid = np.full((4, row[-1] + 1, size), np.nan)
     grid[:, row, place] = samples
+    if frozen := drop_frozen(grid, rate):
+        notes.append(f"frozen samples, which only repeat the one before, left out: {frozen}")
     firsts = np.flatnonzero(np.diff(row, prepend=-1))
     start = times[firsts] - seconds(place[firsts] / rate)
     return SonicRecord(
@@ -138,4 +156,5 @@ def read_sonic(
         float(rate),
         start if start.dtype.kind == "M" else start / SECOND,
         list(dict.fromkeys(notes)),
+        zones[0] if zones else None,
     )

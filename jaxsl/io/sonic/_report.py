@@ -9,6 +9,7 @@ from jaxsl._core.errors import InputError
 from jaxsl._core.json_values import plain
 from jaxsl._core.status import Status
 from jaxsl.io.sonic._read import SonicRecord
+from jaxsl.io.tables._dates import zone_text
 from jaxsl.turbulence._statistics import SonicStatistics
 
 FORMAT = 1
@@ -23,11 +24,13 @@ _OTHERS = ("obukhov_length", "yaw", "pitch", "band_low", "band_high", "coverage"
 
 def period_table(record: SonicRecord, result: SonicStatistics) -> pd.DataFrame:
     """One row for each averaging period."""
-    dated = record.start.dtype.kind == "M"
+    start = record.start
+    if start.dtype.kind == "M":
+        start = np.char.add(np.datetime_as_string(start, "ms"), zone_text(record.utc_offset))
     covariance = np.asarray(result.covariance)
     return pd.DataFrame(
         {
-            "start": np.datetime_as_string(record.start, "ms") if dated else record.start,
+            "start": start,
             "status": [Status(code).name for code in np.asarray(result.status)],
             **{name: np.asarray(getattr(result, name)) for name in _AVERAGED + _OTHERS + _COUNTS},
             "uw": covariance[:, 0, 2],

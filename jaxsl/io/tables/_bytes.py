@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import math
 import re
 import zipfile
 import zlib
@@ -19,6 +20,9 @@ from jaxsl._core.errors import InputError
 # Ten years of one-minute records with 100 columns take about 4 GB.
 MAX_BYTES = 16 * 10**9
 MAX_COLUMNS = 10_000
+# Real tables pack 3 to 30 times. A small file may pack any number of times.
+MAX_PACKING, _SMALL = 200, 256 * 10**6
+TOB1 = b'"TOB1"'
 NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 ZIP = b"PK\x03\x04"
 _PACKED: dict[bytes, Callable[..., Any]] = {
@@ -38,8 +42,13 @@ _PEEK = 4096
 _BLOCK = 1 << 17
 
 
-def check_size(source: str, size: float = 0, columns: int = 0) -> None:
-    """Refuse what is past the limits."""
+def check_size(source: str, size: float = 0, columns: int = 0, packed: float = math.inf) -> None:
+    """Refuse what is past the limits. `packed` is the number of bytes that `size` takes on disk."""
+    if size > max(_SMALL, MAX_PACKING * packed):
+        raise InputError(
+            f"{source} holds more than the limit of {MAX_PACKING} times its own size; if it is "
+            "sound, unpack it or keep the part that has data"
+        )
     if size > MAX_BYTES:
         raise InputError(
             f"{source} holds more than the limit of {MAX_BYTES / 1e9:g} GB; split it by time"
@@ -80,7 +89,7 @@ def read_bytes(path: Path) -> bytes:
                 if not content.tell() and not block.startswith((ZIP, *NETCDF)):
                     _refuse_binary(block[:_PEEK], path.name)
                 content.write(block)
-                check_size(path.name, content.tell())
+                check_size(path.name, content.tell(), packed=path.stat().st_size or math.inf)
             return content.getvalue()
     except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile) as error:
         raise InputError(f"{path.name} is damaged or cut short ({error}); copy it again") from None
@@ -88,10 +97,13 @@ def read_bytes(path: Path) -> bytes:
 
 def _unzipped(path: Path) -> bytes:
     with zipfile.ZipFile(path) as archive:
-        check_size(path.name, sum(member.file_size for member in archive.infolist()))
+        size = sum(member.file_size for member in archive.infolist())
+        check_size(path.name, size, packed=path.stat().st_size)
         names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
         if "xl/workbook.xml" in names:
             return path.read_bytes()
+        if any(name.endswith(".metadata") for name in names):  # This is LI-COR's .ghg.
+            names = [n for n in names if re.fullmatch(r"[^/]*(?<!biomet)(?<!li7700)\.data", n)]
         if len(names) != 1 or archive.getinfo(names[0]).flag_bits & 1:
             raise InputError(
                 f"{path.name} is neither an xlsx workbook nor a plain archive of one table; "
@@ -111,7 +123,9 @@ def _wide_encoding(start: bytes) -> str | None:
 def _refuse_binary(start: bytes, source: str) -> None:
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source} is an old or encrypted Excel workbook; save it as xlsx or CSV")
-    if start.lstrip(b'"').startswith((b"TOB1", b"TOB2", b"TOB3")):
+    if start.startswith(TOB1):
+        return
+    if start.lstrip(b'"').startswith((b"TOB2", b"TOB3")):
         raise InputError(f"{source} is a binary Campbell file; convert it to TOA5 with CardConvert")
     start = start.rstrip(b"\0") or start
     controls = len(start) - len(start.translate(None, _CONTROL))

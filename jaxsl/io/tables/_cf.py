@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxsl.io.formats import descriptions
-from jaxsl.io.tables._names import parse_name, veto_in
-from jaxsl.io.tables._units import MEANS, UNITS, unit_named
+from jaxsl.io.tables._names import SONIC_VETO, parse_name, veto_in
+from jaxsl.io.tables._units import UNITS, unit_named
 
-_CF = descriptions("towers")["cf"]
-_VARIABLE_OF = {name: key for key, names in _CF["standard_names"].items() for name in names.split()}
+_CF = descriptions("tables")["cf"]
+STANDARD_NAMES: dict[str, str] = _CF["standard_names"]
+REJECTING = re.compile(_CF["rejected"], re.IGNORECASE)
+_VARIABLE_OF = {name: key for key, names in STANDARD_NAMES.items() for name in names.split()}
+_NOT_THE_WIND = re.compile(r"(platform|ship|vessel).relative|^(relative|apparent) wind", re.I)
 _LEVELS = ("level", "lev", "levels")
 _OWN_HEIGHT = re.compile(r"(z|height)_?(u|t|q|ws|ta|rh|wind|temp|theta)", re.IGNORECASE)
 _OTHER_DATUM = re.compile(r"sea.?level|[am]sl\b|altitude|ellipsoid|geoid|depth|below", re.I)
@@ -66,35 +69,57 @@ def _reference_pressure(dataset: Any) -> float:
     return 1000.0
 
 
+def is_depth(name: str, variable: Any) -> bool:
+    """Whether a variable holds depths under the surface."""
+    said = str(variable.attrs.get("standard_name", name)).strip().lower()
+    return said in ("depth", "deph") and variable.dtype.kind in "fiu"
+
+
+def _sensor_height(attrs: Any) -> float | None:
+    """The m above the surface that an attribute gives, as those of SAMOS and OceanSITES do."""
+    for key, sign in (("sensor_height", 1), ("height", 1), ("sensor_depth", -1)):
+        found = re.fullmatch(r"(-?\d+\.?\d*) ?(m|meters?)?", str(attrs.get(key)).strip())
+        if found and 0 < abs(float(found[1])) < 500:  # Codes mark those that are not known.
+            return sign * float(found[1])
+    return None
+
+
 def stated_by(name: str, dataset: Any) -> dict[str, Any]:
     """What a variable's attributes say, in the terms of a site file."""
     attrs = dataset.variables[name].attrs
     standard, described = (str(attrs.get(k, "")).strip() for k in ("standard_name", "long_name"))
-    by_name, by_description = parse_name(name), parse_name(described)
-    stated: dict[str, Any] = {}
-    if "downward" in standard or str(attrs.get("positive")).lower() == "down":
-        stated["scale"] = -1.0
+    stated: dict[str, Any] = {"described": described, "sensor_height": _sensor_height(attrs)}
+    stated["downward"] = "downward" in standard or str(attrs.get("positive")).lower() == "down"
     if not is_mean(attrs):
-        return {"ignored": "not a mean"}
+        return stated | {"ignored": "not a mean"}
     if "flag_meanings" in attrs:
         return {"ignored": "a flag or a count"}
+    if _NOT_THE_WIND.search(described):
+        return stated | {"ignored": "relative to a moving platform"}
+    if "upwelling" in str(attrs.get("rad_direction")):
+        return stated | {"ignored": "another quantity"}
     if standard == "air_potential_temperature":
         stated["reference_pressure"] = _reference_pressure(dataset)
+    if re.search(r"(?<![a-z])vec(tor)?(?![a-z])", f"{name} {described}".lower()):
+        stated["rank"] = 1
     if standard in _VARIABLE_OF:  # Files often give a deviation the standard name of its mean.
-        other = {by_name.veto, veto_in(described)} & {"not a mean", "a flag or a count"}
+        vetoes = {parse_name(name).veto, veto_in(described)}
+        other = vetoes & {"not a mean", "a flag or a count", SONIC_VETO}
         return stated | {"variable": _VARIABLE_OF[standard], "ignored": min(other, default="")}
     if "_" in standard or " " in standard:
-        return {"ignored": "its standard_name is not one that is used"}
-    unexplained = not by_name.variable or by_name.unknown
-    if unexplained and by_description.variable and not by_description.unknown:
-        veto = by_description.veto or by_name.veto
-        return stated | {"variable": by_description.variable, "ignored": veto}
-    return stated | {"ignored": veto_in(described) if by_name.variable in MEANS else ""}
+        return stated | {"ignored": "its standard_name is not one that is used"}
+    return stated
 
 
-def rejecting_values(flag: Any, dataset: Any) -> list[float]:
-    """The values of a flag that mark data as bad, by CF's meanings or by ARM's assessments."""
-    attrs = {key.removeprefix("qc_"): text for key, text in dataset.attrs.items()} | flag.attrs
+def flags_of(name: str, attrs: Any) -> list[str]:
+    """The names that the flags of a variable may have."""
+    listed = str(attrs.get("ancillary_variables", "")).replace(",", " ").split()
+    return [*dict.fromkeys([*listed, f"qc_{name}", f"{name}_QC", f"{name}_qc"])]
+
+
+def rejecting_tests(attrs: Any, file_attrs: Any) -> list[tuple[int, int]]:
+    """The masks and values of a flag that mark bad data, by CF's meanings or ARM's assessments."""
+    attrs = {key.removeprefix("qc_"): text for key, text in file_attrs.items()} | attrs
     meanings = attrs.get("flag_assessments", attrs.get("flag_meanings", ""))
     meanings = meanings.split() if isinstance(meanings, str) else meanings
     masks, values = (np.ravel(attrs.get(key, [])) for key in ("flag_masks", "flag_values"))
@@ -112,11 +137,18 @@ def rejecting_values(flag: Any, dataset: Any) -> list[float]:
         )
     ]
     for key, text in attrs.items():
-        if found := re.fullmatch(r"(bit|flag)_(\d+)_assessment", key):
+        if found := re.fullmatch(r"(bit|flag)_([1-5]?\d)_assessment", key):
             bit = 2 ** (int(found[2]) - 1)
             tests.append((bit, bit, text) if found[1] == "bit" else (-1, int(found[2]), text))
-    present = [int(code) for code in np.unique(flag.to_numpy()) if np.isfinite(code)]
     if not tests and "quality check results" in str(attrs.get("long_name")).lower():
-        return [code for code in present if code]  # ARM's early files assess no test.
-    bad = [(int(m), int(v)) for m, v, text in tests if re.search(_CF["rejected"], text, re.I)]
-    return [code for code in present if any(code & mask == value for mask, value in bad)]
+        return [(2**bit, 2**bit) for bit in range(32)]  # ARM's early files assess no test.
+    return [(int(mask), int(value)) for mask, value, text in tests if REJECTING.search(str(text))]
+
+
+def fails(flags: np.ndarray, tests: list[tuple[int, int]]) -> np.ndarray:
+    """Where flags meet any of these tests. A missing flag meets none."""
+    present = np.isfinite(flags)
+    codes, failed = np.where(present, flags, 0).astype(np.int64), np.zeros(flags.shape, bool)
+    for mask, value in tests:
+        failed |= codes & mask == value
+    return failed & present

@@ -16,7 +16,7 @@ ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _SPELLINGS = "jan|feb fev|mar mrz|apr avr|may mai|jun|jul|aug|sep|oct okt|nov|dec dez"
 _MONTHS = {name: i for i, names in enumerate(_SPELLINGS.split("|"), 1) for name in names.split()}
 _CLOCK = re.compile(
-    r"(\d{1,2})[:h.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?\s*(?:([ap])(?:\.?m\.?)?(?![a-z]))?"
+    r"(\d{1,2})[:h.](\d\d)(?:[:.](\d\d(?:[.,]\d+|:\d{3})?))?\s*(?:([ap])(?:\.?m\.?)?(?![a-z]))?"
     r"\s*(z|[a-z]{2,5})?\s*([-+]\d\d?:?(?:\d\d)?)?"
 )
 _ZONES_AT = {
@@ -71,6 +71,12 @@ def hours_east(text: str) -> float:
     return float(f"{found[1]}1") * (float(found[2]) + int(found[3] or 0) / 60)
 
 
+def zone_text(utc_offset: float | None) -> str:
+    """An offset as it follows an ISO time, such as +05:30; nothing for UTC or an unknown zone."""
+    hours, minutes = divmod(round(60 * abs(utc_offset or 0)), 60)
+    return f"{'-+'[utc_offset > 0]}{hours:02}:{minutes:02}" if utc_offset else ""
+
+
 def since_midnight(hour: Any, minute: Any, second: Any) -> np.ndarray:
     """Seconds from the fields of a time of day. 24:00 ends a day, and a leap second is allowed."""
     total = np.asarray(3600 * hour + 60 * minute + second)
@@ -82,7 +88,7 @@ def since_midnight(hour: Any, minute: Any, second: Any) -> np.ndarray:
 
 def _clock(text: str) -> tuple[float, str, float] | None:
     """Seconds since midnight, the name of the zone, and the hours east of UTC if written out."""
-    text = text.strip().lower()
+    text = text.strip().lower().replace("−", "-")
     if re.fullmatch(r"\d{3,4}|\d{6}", text):
         text = ":".join(re.findall("..", text.zfill(4)))
     found = _CLOCK.fullmatch(text or "0:00")
@@ -91,7 +97,7 @@ def _clock(text: str) -> tuple[float, str, float] | None:
     hour = int(found[1]) % 12 + 12 * (found[4] == "p") if found[4] else int(found[1])
     offset = hours_east(found[6]) if found[6] else np.nan
     try:
-        clock = since_midnight(hour, int(found[2]), float((found[3] or "0").replace(",", ".")))
+        clock = since_midnight(hour, int(found[2]), float(re.sub("[,:]", ".", found[3] or "0")))
     except Unreadable:
         return None
     return float(clock), found[5] or "", offset

@@ -16,6 +16,8 @@ def _read_header(table: FileTable, key: str, text: str) -> None:
             *table.missing,
             float(text) if re.fullmatch(r"-?\d+\.?\d*", text) else text,
         )
+    elif key == "hours_west":
+        table.said.setdefault("utc_offset", str(-int(text)))
     elif key not in ("units", "scale", "offset"):
         table.said.setdefault(key, text)
     else:
@@ -48,6 +50,8 @@ def _apply(rule: dict[str, Any], table: FileTable, name: str, names: dict[str, s
         elif key == "flag":
             flags = (found.expand(flag).lower() for flag in value)
             stated[key] = [*stated.get(key, ()), *(names[flag] for flag in flags if flag in names)]
+        elif key == "true_variable":
+            stated["variable"] = value
         elif not stated.get(key):
             stated[key] = value
 
@@ -57,13 +61,13 @@ def apply_formats(table: FileTable) -> None:
     names = {name.lower().replace(" ", "_"): name for name in table.frame.columns}
     lines = [table.preamble, *(f"column: {name}" for name in names)]
     table.stated = {name: {} for name in table.frame.columns} | table.stated
-    for description in recognised("towers", "\n".join(lines)):
+    for description in recognised("tables", "\n".join(lines)):
         table.formats.append(description["name"])
         for key, pattern in description.get("header", {}).items():
             if found := re.search(pattern, table.preamble, FLAGS):
                 _read_header(table, key, found[1])
-        if "stamp" in description:
-            table.said.setdefault("stamp", description["stamp"])
+        for key in description.keys() & {"stamp", "utc_offset"}:
+            table.said.setdefault(key, str(description[key]))
         for rule in description.get("columns", ()):
             for name in table.frame.columns:
                 _apply(rule, table, name, names)

@@ -15,7 +15,7 @@ WHITESPACE = " "
 _MISSING = """nan na n/a n.a. #n/a #na <na> nat null none nil missing m - -- --- – — . ? / // ///
     inf -inf +inf -nan #div/0! #value! #num! #ref! #nv"""
 MISSING_WORDS = frozenset(["", *_MISSING.split()])
-_NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eEdD][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+−–]?(\d[\d.,]*|[.,]\d+)([eEdD][-+]?\d+)?")
 _DATE = re.compile(r"\d{1,4}[-/.](\d{1,2}|[A-Za-z]{3})[-/.]\d{1,4}")
 _CLOCK = re.compile(r"\d{1,2}:\d\d")
 _LEGEND = re.compile(r"[#%!\s]*((col\w*\.? ?)?\d{1,3}[.:)]?|\S+ ?[=:]) +[a-z][^;\t]*$", re.I)

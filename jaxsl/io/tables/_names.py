@@ -43,6 +43,11 @@ _MODELS = re.compile(
     r"(?:(?<=(?<![a-z])t)(?=1(?:0[789]|10)(?![\d.]|_?\s?c?m))|(?<![a-z])pt(?=1000?(?![\d.]|\s?c?m))"
     r"|(?<![\d.])(?=0\d\d[a-e](?![a-z])))"
 )
+# This is an instrument's model in brackets, such as HS100-C.
+_TAG = re.compile(r"[A-Z]{2,}[- ]?\d{2,}[^/]*|[A-Z]{3,}\d[^/]*|R[23](-\d+)?")
+_OTHER_GAS = re.compile(r"(?<![a-z])(ch4|n2o|o3|co2?|nh3|so2|no[2x]|methane|ozone)(?![a-z\d])")
+_NEUTRAL_WIND = re.compile(r"neutral|^(u|v|ws|wspd|si)_?10_?m?_?n$|^[uv]n_?10$|^10[uv]n$", re.I)
+SONIC_VETO = "a sonic temperature is virtual and offset"
 _AFFIXES = sorted((w for w in (*NEUTRAL, *VETO_OF) if len(w) > 2 or w == "sd"), key=len)[::-1]
 
 
@@ -82,7 +87,13 @@ def plain(text: str) -> str:
 def veto_in(text: str) -> str:
     """Why a description such as "Std" or "soil temperature" is not of a mean in the air."""
     text = re.sub(r"above.*|\d+[- ]?min\w*|near.surface|water vapou?r", " ", plain(text))
+    text = re.sub(r"(high|low)[- ](freq|res|rate|speed|pass|precision|accuracy)", " ", text)
     return next((VETO_OF[word] for word in re.findall("[a-z]+", text) if word in VETO_OF), "")
+
+
+def is_neutral_wind(name: str, description: str = "") -> bool:
+    """Whether a wind's name or description says that it is the one of neutral air."""
+    return bool(_NEUTRAL_WIND.search(_without_unit(name)[0].strip()) or "neutral" in description)
 
 
 def _without_unit(name: str) -> tuple[str, str]:
@@ -96,6 +107,8 @@ def _without_unit(name: str) -> tuple[str, str]:
             known = known and not re.search("[/°º]", part)  # 1/10 °C is a unit, though unknown.
             if is_unit_here or not (known or _HEIGHT.search(plain(part)) or words & {*VETO_OF}):
                 rest = inside.replace(part, " ")
+                if not is_unit_here and _TAG.fullmatch(part):
+                    return _without_unit(f"{name[: found.start()]} {rest} {name[found.end() :]}")
                 return f"{name[: found.start()]} {rest} {name[found.end() :]}", part.strip()
     for found in re.finditer(r"[\s_,/]+|(?=[°º%])", name):
         head, tail = name[: found.start()], name[found.end() :]
@@ -210,7 +223,9 @@ def parse_name(name: str) -> Name:
     if variable in SURFACE and ({"air", "sonic"} & {*rest} or digits.strip("0.,")):
         veto = "near the surface, and not of it"
     if "sonic" in rest and variable in TEMPERATURES + HUMIDITIES:
-        veto = "a sonic temperature is virtual and offset"
+        veto = SONIC_VETO
+    if variable in ("mixing_ratio", "vapour_density") and _OTHER_GAS.search(plain(name)):
+        veto = "another quantity"
     if (("cov" in rest or fluctuates) and variable in MEANS + SURFACE) or _is_moment(
         words, variable, stem
     ):
@@ -236,3 +251,37 @@ def parse_name(name: str) -> Name:
         veto=veto,
         unknown=tuple(unknown),
     )
+
+
+@functools.lru_cache(maxsize=4096)
+def parse_among(name: str, known: tuple[tuple[str, str, str], ...], loosely: bool) -> Name | None:
+    """The parts of a name that is one of the `known`, if `loosely` with other words after it."""
+    words, numbers, _, unit = words_of(name)
+    booms = BOOMS - {"w"} if "|" in words else set()
+    asides = ({"|"}, {"|", *NEUTRAL} - {"sonic"}, {"|", *NEUTRAL, *booms})
+    parts = [([word for word in words if word not in aside], list[str]()) for aside in asides]
+    whole = parts[0][0]
+    parts += [(whole[:end], whole[end:]) for end in range(len(whole) - 1, 0, -1)]
+    for head, rest in parts:
+        stem = "".join(head)
+        for pattern, variable, implied in known:
+            if not re.fullmatch(pattern, stem):
+                continue
+            tail = " ".join(rest)
+            if rest and not unit and len(tail) > 1 - loosely and unit_named(variable, tail):
+                unit, rest = tail, []
+            if loosely or not rest:
+                general = parse_name(name)
+                vetoes = (VETO_OF.get(word) for word in rest if word not in ("raw", "virtual"))
+                return Name(
+                    variable,
+                    stem,
+                    general.digits,
+                    general.metres,
+                    numbers,
+                    indexed=not general.digits,  # A bare number here is seldom in metres.
+                    unit=implied or unit,
+                    veto=next(filter(None, vetoes), ""),
+                    unknown=tuple(rest),
+                )
+    return None

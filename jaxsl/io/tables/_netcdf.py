@@ -1,6 +1,8 @@
 """A NetCDF file or an xarray Dataset as a table, with a column for each variable and height."""
 
 import itertools
+import math
+import numbers
 import re
 import warnings
 from pathlib import Path
@@ -18,6 +20,39 @@ from jaxsl.io.tables._table import FileTable, table_of_frame
 from jaxsl.io.tables._units import UNITS, unit_named
 
 _OFFSET = re.compile(r"(.* since \S+[ T][\d:.]+?)(?: ?(?:UTC)? ?(?=[-+])| )([-+]?\d\d?(?::?\d\d)?)")
+_HORIZONTAL = re.compile(r"(n|r|grid_)?(lat|lon|[xyij])(itude|gitude)?|south_north|west_east", re.I)
+
+MAX_POINTS = 10**11  # A year of hourly ERA5 has a tenth of this in each variable.
+
+
+def check_netcdf(path: Path, *, whole: bool) -> None:
+    """Refuse a file whose header declares too much, before xarray reads its coordinates.
+
+    A table is read `whole`, and of a grid only the coordinates are.
+    """
+    import netCDF4
+
+    with netCDF4.Dataset(path.resolve()) as file:
+        points = {name: math.prod(each.shape) for name, each in file.variables.items()}
+        read = (v for v in file.variables.values() if whole or v.name in file.dimensions)
+        size = sum(points[v.name] * (np.dtype(v.dtype).itemsize or 8) for v in read)
+    check_size(path.name, size, len(points), packed=path.stat().st_size)
+    if max(points.values(), default=0) > MAX_POINTS:
+        raise InputError(
+            f"{path.name} has a variable past the limit of {MAX_POINTS:.0e} points; split it"
+        )
+
+
+def is_gridded(path: Path) -> bool:
+    """Whether a NetCDF file has fields along two horizontal dimensions or more."""
+    import netCDF4
+
+    with netCDF4.Dataset(path.resolve()) as file:
+        across = {name for name in file.dimensions if _HORIZONTAL.fullmatch(name)}
+        sizes = (
+            [len(d) for d in v.get_dims() if d.name in across] for v in file.variables.values()
+        )
+        return any(len(each) > 1 and math.prod(each) > 1 for each in sizes)
 
 
 def read_netcdf(path: Path) -> FileTable:
@@ -28,6 +63,7 @@ def read_netcdf(path: Path) -> FileTable:
     except ImportError:
         raise InputError(cure) from None
     try:
+        check_netcdf(path, whole=True)
         with xr.open_dataset(path, decode_cf=False) as dataset:
             return table_of_dataset(dataset, path.name)
     except InputError:
@@ -68,13 +104,16 @@ def _times(dataset: Any, table: FileTable) -> tuple[str | None, Any]:
         place = (variable.to_numpy()[0] - start) / (end - start) if end > start else 0
         table.said["stamp"] = ("start", "middle", "end")[int(np.clip(round(2 * place), 0, 2))]
     units = str(variable.attrs.get("units", variable.encoding.get("units"))).strip()
+    units = re.sub(r"since 0?1-0?1-(\d{4})", r"since \1-01-01", units)  # SAMOS puts the year last.
     if " since " in units:
         table.said["utc_offset"] = "0"
     # xarray takes an offset such as 0:00 for a second time of day, so it is applied here.
     zoned = _OFFSET.fullmatch(units) if variable.dtype.kind != "M" else None
     attrs = {k: v for k, v in variable.attrs.items() if k != "bounds"}
+    if "units" in attrs:
+        attrs["units"] = zoned[1] if zoned else units
     try:
-        bare = ("record", variable.to_numpy(), attrs | ({"units": zoned[1]} if zoned else {}))
+        bare = ("record", variable.to_numpy(), attrs)
         times = xr.decode_cf(xr.Dataset({"t": bare}))["t"].to_numpy()
     except (ValueError, OverflowError):
         times = variable.to_numpy()
@@ -82,7 +121,9 @@ def _times(dataset: Any, table: FileTable) -> tuple[str | None, Any]:
         table.notes.append(f"{name} is not on the usual calendar, so the records have no times")
         return str(variable.dims[0]), None
     if variable.dtype.kind == "f":  # Hours in single precision miss the second.
-        times = pd.DatetimeIndex(times).round("s").to_numpy()
+        steps = np.abs(np.diff(times[:100])) / np.timedelta64(1, "s")
+        fast = ((steps > 0) & (steps < 0.9)).any()
+        times = pd.DatetimeIndex(times).round("us" if fast else "s").to_numpy()
     return str(variable.dims[0]), times - seconds(
         np.array(3600 * hours_east(zoned[2] if zoned else "0"))
     )
@@ -108,16 +149,36 @@ def _heights_of(variable: Any, heights: dict[str, Any], level: str | None) -> An
 def _tie_flags(dataset: Any, table: FileTable, parts: dict[str, list[str]]) -> None:
     """Give each column its flags. `parts` has the columns of each variable, level by level."""
     for name, columns in parts.items():
-        listed = str(dataset.variables[name].attrs.get("ancillary_variables", "")).split()
-        for flag in dict.fromkeys([*listed, f"qc_{name}"]):
+        for flag in _cf.flags_of(name, dataset.variables[name].attrs):
             fits = (
                 len(parts.get(flag, ())) in (1, len(columns)) and dataset[flag].dtype.kind in "fiu"
             )
-            if fits and (bad := _cf.rejecting_values(dataset.variables[flag], dataset)):
+            if fits and (tests := _cf.rejecting_tests(dataset[flag].attrs, dataset.attrs)):
                 for column, own in zip(columns, itertools.cycle(parts[flag])):
                     stated = table.stated[column]
                     stated["flag"] = [*stated.get("flag", ()), own]
-                    stated["discard_by"] = stated.get("discard_by", {}) | {own: bad}
+                    stated["tests"] = stated.get("tests", {}) | {own: tests}
+
+
+def _letter_flags(dataset: Any, columns: dict[str, Any]) -> dict[str, np.ndarray]:
+    """A column of flags for each variable whose `qcindex` picks a letter from a string of them."""
+    if "flag" not in columns or columns["flag"].dtype.kind not in "SUO":
+        return {}
+    strings = columns.pop("flag").astype("S")
+    letters = strings.view("S1").reshape(len(strings), -1)
+    places = {name: dataset[name].attrs.get("qcindex") for name in columns if name in dataset}
+    return {
+        f"{name}_flag": letters[:, place - 1].astype(str)
+        for name, place in places.items()
+        if isinstance(place, numbers.Integral) and 0 < int(place) <= letters.shape[1]
+    }
+
+
+def _position(name: str, variable: Any) -> str | None:
+    """Whether a variable is the latitude or the longitude."""
+    said = str(variable.attrs.get("standard_name", name)).lower()
+    found = next((key for key in ("latitude", "longitude") if said in (key, key[:3])), None)
+    return found if variable.dtype.kind in "fiu" and variable.ndim < 2 else None
 
 
 def table_of_dataset(dataset: Any, source: str = "Dataset") -> FileTable:
@@ -135,6 +196,7 @@ def table_of_dataset(dataset: Any, source: str = "Dataset") -> FileTable:
         columns["time" if times.dtype.kind == "M" or record == "time" else "label"] = times
     parts: dict[str, list[str]] = {}
     heights = {str(n): v for n, v in dataset.variables.items() if _cf.is_height(str(n), v)}
+    depths = {str(n): v for n, v in dataset.variables.items() if _cf.is_depth(str(n), v)}
 
     def series(variable: Any, level: str | None) -> np.ndarray:
         """(levels, records), whatever the order of the dimensions."""
@@ -144,14 +206,23 @@ def table_of_dataset(dataset: Any, source: str = "Dataset") -> FileTable:
 
     for key, variable in dataset.variables.items():
         name = str(key)
-        places = name in heights and variable.dims != (record,)  # Else they are a long table's.
+        if (
+            _position(name, variable)
+            and record not in variable.dims
+            and variable.size in (1, count)
+        ):
+            columns[name] = np.broadcast_to(variable.to_numpy(), count)
+            table.units[name] = str(variable.attrs.get("units", ""))
+            table.stated[name] = {"variable": _position(name, variable)}
+        # Heights along the records are those of a long table.
+        places = (name in heights or name in depths) and variable.dims != (record,)
         if name in dataset.dims or places or name in columns or variable.dtype.kind == "M":
             continue
         others = [dim for dim in variable.dims if dim != record and dataset.sizes[dim] > 1]
         if record and record not in variable.dims:
             continue
         level = others[0] if len(others) == 1 else None
-        z_name = _heights_of(variable, heights, level)
+        z_name = _heights_of(variable, heights, level) or _heights_of(variable, depths, level)
         stated = _cf.stated_by(name, dataset)
         if others and not (level and (z_name or _cf.is_level(level))):
             columns[name] = np.broadcast_to(np.nan, count)
@@ -160,13 +231,15 @@ def table_of_dataset(dataset: Any, source: str = "Dataset") -> FileTable:
             continue
         z: Any = None
         if z_name:
-            text = str(heights[z_name].attrs.get("units", ""))
+            text = str(dataset[z_name].attrs.get("units", ""))
             if text and not unit_named("height", text):
                 raise InputError(f"{source}: the heights {z_name} are in {text!r}; give them in m")
             if not text and (note := f"{z_name} is assumed to be in m") not in notes:
                 notes.append(note)
-            z = series(heights[z_name], level).astype(float)
-            z = np.round(z * UNITS["height"][unit_named("height", text) or "m"].scale, 5)
+            z = series(dataset.variables[z_name], level) * (1.0 if z_name in heights else -1.0)
+            z = np.round(
+                z.astype(float) * UNITS["height"][unit_named("height", text) or "m"].scale, 5
+            )
         valid = series(variable, level)
         if (invalid := _cf.outside_valid_range(valid, variable.attrs, variable.encoding)).any():
             notes.append(f"{name}: values outside its valid range left out: {invalid.sum()}")
@@ -180,8 +253,8 @@ def table_of_dataset(dataset: Any, source: str = "Dataset") -> FileTable:
             parts.setdefault(name, []).append(column)
             table.units[column] = str(variable.attrs.get("units", ""))
             table.spelled[column] = name if z is not None or not level else f"{name} {i + 1} 0"
-            if fixed and z[i, 0] <= 0:
-                table.stated[column]["ignored"] = "not in the air"
+            if z is not None and (z[i] <= 0).any() and not (z[i] > 0).any():
+                table.stated[column] |= {"below": True, "sensor_height": float(np.nanmedian(z[i]))}
             elif fixed:
                 table.stated[column]["height"] = float(z[i, 0])
             elif z is not None:
@@ -189,5 +262,6 @@ def table_of_dataset(dataset: Any, source: str = "Dataset") -> FileTable:
                 columns[own], table.units[own] = z[i], "m"
         check_size(source, columns=len(columns))
     _tie_flags(dataset, table, parts)
+    columns |= _letter_flags(dataset, columns)
     table.frame = table_of_frame(pd.DataFrame(columns), source).frame
     return table

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsl._core.errors import InputError
+from jaxsl._core.files import printable
 from jaxsl.io.tables._bytes import NETCDF, first_bytes
 from jaxsl.io.tables._formats import apply_formats
 from jaxsl.io.tables._netcdf import read_netcdf, table_of_dataset
@@ -21,7 +22,7 @@ _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|avg|min(imum)?|max(im
 def source_name(source: Any, number: int | None) -> str:
     """A file's name, or the kind of an object with its place among several."""
     if isinstance(source, str | os.PathLike):
-        return Path(source).name
+        return printable(Path(source).name)
     return type(source).__name__ + ("" if number is None else f" {number}")
 
 
@@ -67,8 +68,11 @@ def _drop_rows_that_are_no_records(table: FileTable) -> None:
 
 def open_table(source: Any, name: str, site: SiteKeys) -> FileTable:
     """The records of a file, a DataFrame or a Dataset."""
-    table = _table(source, name, site)
-    table.missing = site.missing
+    try:
+        table = _table(source, name, site)
+    except MemoryError:
+        raise InputError(f"{name} does not fit in the memory; split it by time") from None
+    table.source, table.missing = name, site.missing
     apply_formats(table)
     _drop_rows_that_are_no_records(table)
     return table

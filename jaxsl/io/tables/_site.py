@@ -1,9 +1,9 @@
-"""The site file: what tower files do not say about themselves."""
+"""The site file: what files of observations do not say about themselves."""
 
 import dataclasses
 import difflib
 import fnmatch
-import math
+import functools
 import numbers
 import os
 import re
@@ -16,7 +16,10 @@ from jaxsl._core.errors import InputError
 from jaxsl.io.tables._bytes import as_utf8, read_bytes
 from jaxsl.io.tables._units import UNITS
 
-FORMAT = 2  # Format 1 has no patterns among its columns.
+FORMAT = 3  # Format 1 has no patterns among its columns, and format 2 describes only towers.
+KINDS = ("tower", "sea", "sonic", "grid")
+MAX_SITE_BYTES = 16 * 10**6
+_DEEP_KEY = re.compile(r"""^[ \t\[]*+((?>[\w -]+|"[^"\n]*"|'[^'\n]*')++\.){20}""", re.MULTILINE)
 VARIABLES = (*UNITS, "ignore")
 
 
@@ -45,6 +48,26 @@ class SiteKeys:
     keep_flagged: bool = False
     sheet: str | None = None
     names: tuple[str, ...] = ()
+    kind: str | None = None
+    latitude: float | None = None
+    longitude: float | None = None
+    sea_depth: float | None = None
+
+    @functools.cached_property
+    def spellings(self) -> dict[str, list[str]]:
+        """The keys of [columns] under their lower case, and the patterns under "*"."""
+        keys: dict[str, list[str]] = {}
+        for key in self.columns:
+            keys.setdefault(key.lower(), []).append(key)
+        return keys | {"*": [key for key in self.columns if self.format > 1 and is_pattern(key)]}
+
+    def with_columns(self, entries: Iterable[tuple[str, Mapping[str, Any]]]) -> "SiteKeys":
+        """The same with further keys for some columns."""
+        columns = dict(self.columns)
+        for name, entry in entries:
+            name = name if name in columns else self.spellings.get(name.lower(), [name])[0]
+            columns[name] = {**columns.get(name, {}), **entry}
+        return dataclasses.replace(self, columns=columns)
 
     def for_file(self, name: str) -> "SiteKeys":
         """The settings for one file: these, and those under each pattern that its name matches."""
@@ -71,16 +94,22 @@ def entry_for(
     keys, entry, own = [], dict[str, Any](), list[str]()
     for wanted in filter(None, (name, parent)):
         own += [wanted] if wanted in site.columns else []
-        own += [k for k in site.columns if k.lower() == wanted.lower() and k not in present]
-    for key, said in site.columns.items():
-        if site.format > 1 and is_pattern(key) and key not in present:
-            pattern = re.escape(key).replace(r"\*", "(.*)").replace(r"\?", ".")
-            if found := re.fullmatch(pattern, name, re.IGNORECASE):
-                keys.append(key)
-                entry |= _with_star(said, (*found.groups(), name)[0])
+        own += [key for key in site.spellings.get(wanted.lower(), ()) if key not in present]
+    for key in site.spellings["*"]:
+        if key not in present and (found := _pattern(key).fullmatch(name)):
+            keys.append(key)
+            entry |= _with_star(site.columns[key], (*found.groups(), name)[0])
     if own:
         entry |= site.columns[own[0]]
     return keys + own[:1], entry, bool(own and site.columns[own[0]])
+
+
+@functools.lru_cache(maxsize=1024)
+def _pattern(key: str) -> re.Pattern[str]:
+    """Its first star is a group. Later ones never step back, so many of them cost no more."""
+    parts = [re.escape(part).replace(r"\?", ".") for part in key.split("*")]
+    later = [f"(?>.*?{part})" for part in parts[2:-1]] + [f".*{part}" for part in parts[2:][-1:]]
+    return re.compile("(.*)".join(parts[:2]) + "".join(later), re.IGNORECASE)
 
 
 def is_pattern(key: str) -> bool:
@@ -102,7 +131,8 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 
 def _number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return is_real and abs(value) < 1e300
 
 
 def _text(value: Any) -> bool:
@@ -148,6 +178,10 @@ _SITE_RULES: dict[str, _Rule] = _FILE_RULES | {
     "z0m": (lambda v: _number(v) and v > 0, "a length above 0 in m"),
     "d": (lambda v: _number(v) and v >= 0, "a length of 0 or more in m"),
     "elevation": (lambda v: _number(v) and -500 < v < 9000, "m above sea level"),
+    "kind": (lambda v: v in KINDS, f"one of {', '.join(KINDS)}"),
+    "latitude": (lambda v: _number(v) and abs(v) <= 90, "degrees north"),
+    "longitude": (lambda v: _number(v) and abs(v) <= 360, "degrees east"),
+    "sea_depth": (lambda v: _number(v) and 0 <= v <= 100, "m under the surface"),
     "period": (_text, 'a duration such as "30min"'),
     "features": (_text, "names of columns"),
     "files": (lambda v: isinstance(v, Mapping), "a table of file names"),
@@ -175,7 +209,7 @@ def _checked(keys: Any, rules: dict[str, _Rule], where: str) -> dict[str, Any]:
         many = key in _LISTS and isinstance(value, Iterable) and not _text(value)
         items = tuple(_builtin(v) for v in (value if many else [value]))
         if not all(map(accepts, items)):
-            raise InputError(f"{where}: {key} is {value!r}; it must be {expected}")
+            raise InputError(f"{where}: {key} is {repr(value)[:200]}; it must be {expected}")
         checked[key] = items if key in _LISTS else items[0]
     if checked.keys() >= {"keep", "discard"}:
         raise InputError(f"{where} has both keep and discard; give one")
@@ -186,6 +220,25 @@ def _checked(keys: Any, rules: dict[str, _Rule], where: str) -> dict[str, Any]:
                 for name, entry in checked[key].items()
             }
     return checked
+
+
+def _parsed(path: Path) -> dict[str, Any]:
+    size = path.stat().st_size if path.is_file() else 0
+    content = read_bytes(path) if size <= MAX_SITE_BYTES else b""
+    if max(size, len(content)) > MAX_SITE_BYTES:
+        raise InputError(
+            f"{path.name} is over the limit of {MAX_SITE_BYTES / 1e6:g} MB for a site file; check "
+            "that it is one"
+        )
+    text, cause = as_utf8(content, path.name, []).decode(errors="replace"), "it nests too deeply"
+    try:
+        if not _DEEP_KEY.search(text):
+            return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        cause = str(error) if isinstance(error, ValueError) else cause
+    raise InputError(
+        f"{path.name} is not valid TOML: {cause}; `jaxsl inspect FILE -o` writes one to edit"
+    )
 
 
 def load_site(
@@ -199,14 +252,8 @@ def load_site(
             f"{type(site).__name__}; give a roughness as `z0m=` and a displacement as `d=`"
         )
     if site is not None and not isinstance(site, Mapping):
-        where = Path(site).name
-        try:
-            keys = tomllib.loads(as_utf8(read_bytes(Path(site)), where, []).decode())
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(
-                f"{where} is not valid TOML: {error}; `jaxsl inspect FILE -o` writes one to edit"
-            ) from None
-    if (version := keys.pop("format", FORMAT)) not in (1, FORMAT):
+        where, keys = Path(site).name, _parsed(Path(site))
+    if (version := keys.pop("format", FORMAT)) not in range(1, FORMAT + 1):
         newer = _number(version) and version > FORMAT
         cure = "upgrade jaxsl" if newer else f"write format = {FORMAT}, without quotes"
         raise InputError(

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsl._core.errors import InputError
-from jaxsl.io.tables._bytes import NETCDF, ZIP, as_utf8, check_size, read_bytes
+from jaxsl.io.tables._bytes import NETCDF, TOB1, ZIP, as_utf8, check_size, read_bytes
 from jaxsl.io.tables._header import MISSING_WORDS, WHITESPACE, find_header
 from jaxsl.io.tables._lines import whole_records
 from jaxsl.io.tables._names import parse_name
+from jaxsl.io.tables._tob1 import read_tob1
 from jaxsl.io.tables._workbook import sheets_as_text
 
 MISSING_CODES = (
@@ -43,7 +44,7 @@ class FileTable:
         missing: further codes and words that mean a missing value.
         decimal: the decimal mark.
         stated: for each column, what the format states in the terms of a site file.
-        said: what the format states of the whole file: stamp, utc_offset and elevation.
+        said: what the format states of the whole file: stamp, utc_offset, elevation and position.
         formats: the names of the formats that were recognised.
         parents: the NetCDF variable that each column came from.
     """
@@ -98,10 +99,21 @@ class FileTable:
         values[large[coded]] = np.nan
         return values
 
+    def holds_numbers(self, column: str) -> bool:
+        """Whether a column has numbers, however they are typed, and not only words."""
+        series = self.frame[column]
+        cells = () if series.dtype.kind in "fiu" else series.dropna().unique()[:100]
+        parsed = [self._number(str(cell), self.missing) for cell in cells]
+        return (
+            None not in parsed
+            or 2 * parsed.count(None) < np.isfinite(np.array(parsed, float)).sum()
+        )
+
     def _number(self, cell: str, codes: Iterable[float | str]) -> float | None:
-        cell = unicodedata.normalize("NFKC", cell).strip().lstrip("'").replace("−", "-").lower()
+        cell = unicodedata.normalize("NFKC", cell).strip().lstrip("'").lower()
+        cell = re.sub(r"^[−–‐‑‒](?=[\d.,])|(?<=e)−", "-", cell)
         words = (str(word).lower() for word in codes)
-        if cell in MISSING_WORDS or set(cell) == {"*"} or cell in words:
+        if cell in MISSING_WORDS or cell == "mm" or set(cell) == {"*"} or cell in words:
             return np.nan
         thousands = "," if self.decimal == "." else "."
         if grouped := re.fullmatch(
@@ -234,13 +246,19 @@ def read_table(
     sheet: str | None = None,
     names: list[str] | None = None,
 ) -> FileTable:
-    """Read delimited text, packed or not, or an xlsx workbook. `names` serves a headless file."""
+    """Read delimited text, packed or not, TOB1 or xlsx. `names` serves a headless file."""
     path = Path(path)
     content, notes = read_bytes(path), list[str]()
     if content.startswith(NETCDF):
         raise InputError(f"{path.name} is NetCDF inside an archive or a pipe; unpack it to a file")
     if content.startswith(ZIP):
         table = _table_of_workbook(content, path.name, sheet, names, missing)
+    elif content.startswith(TOB1):
+        frame, (logger, _, units, statistics, _) = read_tob1(content, path.name, notes)
+        table = table_of_frame(frame, path.name)
+        table.preamble, table.notes = ",".join(logger), notes
+        table.units = dict(zip(table.frame.columns, units, strict=True))
+        table.remarks = dict(zip(table.frame.columns, statistics, strict=True))
     else:
         content = as_utf8(content, path.name, notes)
         table = _table_of_text(content, path.name, notes, names, missing)

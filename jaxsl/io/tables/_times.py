@@ -193,6 +193,31 @@ def _as_written(table: FileTable, names: list[str], form: str) -> list[np.ndarra
     return parts
 
 
+def _clock_by_its_values(table: FileTable, days: np.ndarray) -> dict[str, str]:
+    """Where dates repeat, the first column of times of day that tells their records apart."""
+    dates = len(pd.unique(days))
+    for name in table.frame.columns:
+        if _is_clock(table.frame[name]) and len(table.frame.groupby([days, name])) > dates:
+            return {"clock": name}
+    return {}
+
+
+def _mend_midnights(times: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Some loggers give the 00:00 that ends a day the date of that day."""
+    steps, day = np.diff(times), np.timedelta64(1, "D")
+    back = np.flatnonzero(steps < 0 * day)
+    forward = steps[steps > 0 * day] if back.size else back
+    if len(forward) <= len(back):
+        return times
+    at_midnight = times[back + 1] == times[back].astype("M8[D]")
+    late = back[at_midnight & (steps[back] + day <= np.sort(forward)[len(forward) // 2])] + 1
+    if late.size:
+        notes.append(f"times of 00:00 that end their day, moved to the next midnight: {late.size}")
+        times = times.copy()
+        times[late] += day
+    return times
+
+
 def _find_stamps(
     table: FileTable, site: SiteKeys, roles: dict[str, str], used: list[str]
 ) -> Stamps | None:
@@ -226,7 +251,10 @@ def _find_stamps(
     if beside := next((name for name in unnamed if _is_clock(table.frame[name])), None):
         roles["clock"] = beside  # Spaces have parted a date from its time.
     known = stamps.times[~np.isnat(stamps.times)]
-    if ("clock" in roles or "hour" in roles) and (known == known.astype("datetime64[D]")).all():
+    whole_days = all((part == part.astype("M8[D]")).all() for part in (known[:50], known))
+    if whole_days and not {"clock", "hour"} & {*roles} and site.time is None:
+        roles |= _clock_by_its_values(table, stamps.times)
+    if ("clock" in roles or "hour" in roles) and whole_days:
         before, used[:] = list(used), [roles.get("clock") or roles["hour"]]
         names, *clock = _time_of_day(table, roles)
         used[:] = before + names
@@ -283,7 +311,8 @@ def read_timing(table: FileTable, site: SiteKeys) -> Timing:
     except Unreadable as error:
         raise _not_a_time(table, timing.columns[-1], error) from None
     if stamps:
-        timing.times, timing.utc_offset = stamps.times, stamps.utc_offset
+        timing.times = _mend_midnights(stamps.times, table.notes)
+        timing.utc_offset = stamps.utc_offset
         if timing.utc_offset is None:
             timing.utc_offset = _zone_in(timing.columns, table)
         timing.stamp = site.stamp or _stamp_of(table, timing.columns[0])
@@ -296,6 +325,8 @@ def read_timing(table: FileTable, site: SiteKeys) -> Timing:
         _count_without_dates(table, roles, timing)
     if site.utc_offset is not None:
         timing.utc_offset = site.utc_offset
+    if stamps and timing.utc_offset:
+        timing.said.append(f"in UTC{timing.utc_offset:+g}")
     label = site.label or next(filter(LABELS.fullmatch, table.frame.columns), None)
     places = (name for name in table.frame.columns if _PLACES.fullmatch(name))
     if not label and (label := next((n for n in places if _tells_apart(table.frame[n])), None)):
@@ -306,6 +337,27 @@ def read_timing(table: FileTable, site: SiteKeys) -> Timing:
             setattr(timing, field, cell_texts(table.frame[name]))
             timing.said.append(f"{field} from {name}")
     return timing
+
+
+def days_of_the_year(table: FileTable, timing: Timing) -> np.ndarray | None:
+    """Each record's day in UTC with its fraction, counted on past New Year; None if not known."""
+    hours = timing.utc_offset or 0
+    if timing.times is not None:
+        utc = timing.times - seconds(np.array(3600 * hours))
+        return (utc - np.nanmin(utc).astype("M8[Y]")) / np.timedelta64(1, "D") + 1
+    roles = _roles(table, timing.columns)
+    # Beside a month, a day is that of the month.
+    if not (name := roles.get("doy") or ("month" not in roles and roles.get("day"))):
+        return None
+    days = table.numbers(name) - hours / 24
+    if (np.nan_to_num(table.numbers(name)) % 1).any():
+        return days
+    if not {"clock", "hour"} & {*roles}:
+        return None
+    try:
+        return days + _time_of_day(table, roles)[1] / np.timedelta64(1, "D")
+    except Unreadable as error:
+        raise _not_a_time(table, roles.get("clock") or roles["hour"], error) from None
 
 
 def _count_without_dates(table: FileTable, roles: dict[str, str], timing: Timing) -> None:

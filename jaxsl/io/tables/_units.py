@@ -1,16 +1,19 @@
 """The variables that a column can hold, their units, and how files spell those units."""
 
+import math
 import re
 import unicodedata
 from typing import NamedTuple
 
+from jaxsl.io.tables._symbols import product
 from jaxsl.physics.constants import ZERO_CELSIUS
 
 
 class Unit(NamedTuple):
     """SI value = scale * value + offset. Spellings are in the form that `_plain` gives.
 
-    A deviation in a `squared` unit is a variance. Carbon dioxide is counted in umol.
+    A deviation in a `squared` unit is a variance. Carbon dioxide is counted in umol, and rain in
+    mm/h. Spellings that `product` can take apart need not be listed.
     """
 
     scale: float
@@ -20,7 +23,7 @@ class Unit(NamedTuple):
 
 
 _SPEED = {
-    "m/s": Unit(1, "m/s ms-1 ms ms1 mps m/sec msec-1 meter/second meter/sec meter/s metersecond-1"),
+    "m/s": Unit(1, "m/s ms-1 ms ms1 mps msec-1 metersecond-1"),
     "cm/s": Unit(0.01, "cm/s cms-1 cms cm/sec centimeter/second"),
     "knots": Unit(1852 / 3600, "knots knot kn kt kts knt"),
     "km/h": Unit(1 / 3.6, "km/h kmh-1 kmh kph kmph km/hr kmhr-1 km/hour kilometer/hour"),
@@ -55,6 +58,13 @@ _LENGTH = {
     "km": Unit(1000, "km"),
     "ft": Unit(0.3048, "ft feet foot"),
 }
+_FRACTION = {
+    "%": Unit(0.01, "% percent pct perc %rh rh% percentage"),
+    "fraction": Unit(1, "fraction frac 1 0-1 0/1 proportion"),
+}
+_NUMBER = {"1": Unit(1, "1")}
+_DEGREES = "deg o decimaldeg decdeg"
+_RAIN = {"mm/h": 1, "mm/min": 60, "mm/s": 3600, "mm/day": 1 / 24, "kg/m2/s": 3600}
 _UMOL_PER_MG = 1000 / 44.01  # This is for carbon dioxide.
 UNITS: dict[str, dict[str, Unit]] = {
     "wind_speed": _SPEED,
@@ -66,10 +76,7 @@ UNITS: dict[str, dict[str, Unit]] = {
     "mixing_ratio": _MASS_RATIO,
     "vapour_pressure": _PRESSURE,
     "dew_point": _TEMPERATURE,
-    "relative_humidity": {
-        "%": Unit(0.01, "% percent pct perc %rh rh% percentage"),
-        "fraction": Unit(1, "fraction frac 1 0-1 0/1 proportion"),
-    },
+    "relative_humidity": _FRACTION,
     "vapour_density": {"g/m3": Unit(1e-3, "g/m3 gm-3 gm3"), "kg/m3": Unit(1, "kg/m3 kgm-3")},
     "vapour_mole_fraction": {
         "mmol/mol": Unit(1e-3, "mmol/mol mmolmol-1 mmolmola-1 ppt"),
@@ -106,10 +113,36 @@ UNITS: dict[str, dict[str, Unit]] = {
         "mg/m2/s": Unit(_UMOL_PER_MG, "mg/m2/s mg/m2s mgm-2s-1"),
         "umol/mol m/s": Unit(1, "umol/molm/s m/sumol/mol umolmol-1ms-1 ppmm/s m/sppm ppmms-1"),
     },
-    "wind_direction": {"degrees": Unit(1, "deg degfromnorth degn degtrue degt o degazimuth")},
+    "wind_direction": {
+        "degrees": Unit(
+            1, f"{_DEGREES} degfromnorth degn degtrue degt degazimuth degclockwisefromtruenorth"
+        )
+    },
     "pressure": _PRESSURE,
     "height": _LENGTH,
     "snow_depth": _LENGTH,
+}
+OF_TOWERS = tuple(UNITS)
+UNITS |= {
+    **dict.fromkeys(("wind_w", "speed_of_sound", "phase_speed"), _SPEED),
+    **dict.fromkeys(("sonic_temperature", "sea_temperature"), _TEMPERATURE),
+    **dict.fromkeys(("shortwave", "longwave", "downward_heat_flux"), _WATTS),
+    **dict.fromkeys(("boundary_layer_height", "wave_height", "sea_depth"), _LENGTH),
+    **dict.fromkeys(("z0m", "z0h", "d"), _LENGTH),
+    **dict.fromkeys(("land_fraction", "sea_fraction", "ice_fraction"), _FRACTION),
+    **dict.fromkeys(("log_z0h", "land_or_water"), _NUMBER),
+    "sea_level_pressure": _PRESSURE,
+    "latitude": {
+        "degrees_north": Unit(1, f"{_DEGREES} degn degnorth deg-s/n"),
+        "degrees_south": Unit(-1, "degs degsouth"),
+    },
+    "longitude": {
+        "degrees_east": Unit(1, f"{_DEGREES} dege degeast deg-w/e"),
+        "degrees_west": Unit(-1, "degw degwest"),
+    },
+    "salinity": {"psu": Unit(1, "psu pss pss78 pss-78 ppt g/kg gkg-1 1 1e-3 1e-03 0001 ‰")},
+    "peak_period": {"s": Unit(1, "s sec second seconds")},
+    "rain": {name: Unit(scale, name) for name, scale in _RAIN.items()},
 }
 WINDS = ("wind_speed", "wind_u", "wind_v")
 TEMPERATURES = ("air_temperature", "potential_temperature")
@@ -131,14 +164,16 @@ _SPELLED = {
     variable: {text: name for name, unit in units.items() for text in unit.spellings.split()}
     for variable, units in UNITS.items()
 }
-_OF_OTHER_THINGS = "v mv volt volts s sec hz rad ppm ohm ohms k2 mmol/m3 mmolm-3"
-_KNOWN = set(_OF_OTHER_THINGS.split()).union(*_SPELLED.values())
+_OF_OTHER_THINGS = "v mv volt volts hz rad ohm ohms"
+_KNOWN = set(_OF_OTHER_THINGS.split()).union(*_SPELLED.values()) - {"second", "seconds", "c2"}
 _BLANK = {"", "-", "--", "#", "?", "na", "n/a", "nan", "none", "unitless", "arb", "unknown"}
+_BLANK |= {"~", "numeric", "dimensionless", "%/100"}  # The last is written for per cent as well.
 
 
 def _plain(text: str) -> str:
     text = re.sub("Â?[°º˚∞\ufffd]|¡(?=[CF])", "deg", text)  # Wrong code pages garble the sign.
-    text = unicodedata.normalize("NFKC", text).lower().replace("−", "-").replace("°", "deg")
+    text = unicodedata.normalize("NFKC", text).lower().replace("°", "deg")
+    text = re.sub("[−–]", "-", text)
     text = re.sub(r"[\s_]per[\s_]", "/", text).replace("metre", "meter").replace("μ", "u")
     text = re.sub(r"\+1|[\s\[\](){}^*._·⋅+$]", "", text)
     return re.sub(r"meters/", "meter/", re.sub(r"degrees?", "deg", text))
@@ -146,10 +181,34 @@ def _plain(text: str) -> str:
 
 def unit_named(variable: str, text: str) -> str | None:
     """The unit of `variable` that `text` spells, if it spells one."""
-    return _SPELLED[variable].get(_plain(text))
+    factor, unit = _resolved(variable, text) or (0, None)
+    return unit if math.isclose(factor, 1) else None
 
 
-def factored(text: str) -> tuple[float, str]:
+def _resolved(variable: str, text: str) -> tuple[float, str] | None:
+    if unit := _SPELLED[variable].get(_plain(text)):
+        return 1.0, unit
+    if (given := product(text)) is None:
+        return None
+    own = ((name, product(name)) for name, unit in UNITS[variable].items() if not unit.offset)
+    alike = [(given[0] / each[0], name) for name, each in own if each and each[1] == given[1]]
+    return next(((1.0, name) for x, name in alike if math.isclose(x, 1)), next(iter(alike), None))
+
+
+def in_terms_of(variable: str, text: str) -> tuple[float, str] | None:
+    """The unit that `text` spells, as a factor times one of the variable's units; None if none.
+
+    >>> in_terms_of("rain", "mm/10min")
+    (6.0, 'mm/h')
+    """
+    number, rest = _factored(text)
+    found = _resolved(variable, text)
+    if not found and (found := _resolved(variable, rest)):
+        found = number * found[0], found[1]
+    return found and (float(f"{found[0]:.12g}"), found[1])
+
+
+def _factored(text: str) -> tuple[float, str]:
     """The number that a CF unit may start with, and the rest: 1e-3 is a thousandth of "1"."""
     number = r"\s*(\d*\.?\d+\.?(?:e[-+]?\d+)?)(?:[\s*]+([a-z%°].*))?"
     found = re.fullmatch(number, re.sub(r"^10(\^|\*\*)?-(?=\d)", "1e-", text), re.IGNORECASE)
@@ -158,9 +217,34 @@ def factored(text: str) -> tuple[float, str]:
 
 def is_unit(text: str) -> bool:
     """Whether `text` is a unit of anything."""
-    return _plain(text) in _KNOWN
+    return _plain(text) in _KNOWN or bool(re.search(r"/|[-−]\d| per ", text) and product(text))
 
 
 def says_nothing(variable: str, text: str) -> bool:
     """Whether `text` leaves the unit open, as a dash does, or "degrees" for a temperature."""
     return _plain(text) in _BLANK or (UNITS[variable] is _TEMPERATURE and _plain(text) == "deg")
+
+
+# No measurement near the ground lies outside these, in SI units. Fill values such as 99.9 do.
+LIMITS = {
+    **dict.fromkeys(("wind_u", "wind_v"), (-98.0, 98.0)),
+    **dict.fromkeys(("air_temperature", "dew_point"), (150.0, 340.0)),
+    **dict.fromkeys(("potential_temperature", "surface_temperature"), (150.0, 370.0)),
+    **dict.fromkeys(("pressure", "sea_level_pressure"), (3e4, 1.15e5)),
+    **dict.fromkeys(("specific_humidity", "mixing_ratio"), (0.0, 0.06)),
+    **dict.fromkeys(("sensible_heat_flux", "downward_heat_flux"), (-5000.0, 5000.0)),
+    "wind_speed": (0.0, 98.0),
+    "relative_humidity": (0.0, 1.5),
+    "sea_temperature": (220.0, 323.0),
+    "shortwave": (-50.0, 2500.0),
+    "longwave": (40.0, 900.0),
+    "latitude": (-90.0, 90.0),
+    "longitude": (-360.0, 360.0),
+    "boundary_layer_height": (0.0, 9000.0),
+    "salinity": (0.0, 90.0),
+    "phase_speed": (0.0, 98.0),
+    "peak_period": (0.0, 60.0),
+    "wave_height": (0.0, 40.0),
+    "rain": (0.0, 900.0),
+    "sea_depth": (0.0, 98.0),
+}

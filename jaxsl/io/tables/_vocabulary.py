@@ -60,12 +60,12 @@ _VETOES = {
     "a flag or a count": """qc qa flag flags flg qf quality status diag diagnostic valid count
         counts cnt num samples nsamples avail availability spikes ssitc test scf code ok mask""",
     "not in the air": """soil sol boden suelo ground gnd grnd depth deep ts tsoil tg water sea sst
-        snow ice skin surf sfc surface leaf bole stem road grass""",
+        snow ice skin surf sfc surface leaf bole stem road grass swc vwc""",
     "an instrument's own reading": """panel logger box case body batt battery internal int
         enclosure cell dome rad ir heater volt volts voltage mv raw offset slope""",
     "another quantity": """wet wetbulb tw twb virtual virt tv thetav sat saturation deficit vpd diff
         delta difference grad gradient shear veer vertical vert chill index star strg storage un
-        era model modelled modeled pred fit anomaly globe equivalent
+        era model modelled modeled pred fit anomaly globe equivalent neutral apparent
         msl mslp slp qnh qff asl amsl reduced tendency""",
 }
 VETO_OF = {word: reason for reason, words in _VETOES.items() for word in words.split()}
@@ -89,3 +89,75 @@ _HARMLESS = _words(
 )
 NEUTRAL = _HARMLESS | (COUNTING - {"no"}) | MAKES | LEVELS
 BOOMS = _words("n s e w ne nw se sw nne ene ese sse ssw wsw wnw nnw north south east west a b c")
+
+# The names below count in one kind of file only. Each is a pattern of a name's words joined, with
+# its variable and any unit that it implies. The first that matches counts.
+_STD, _VAR = "(sigma|sig|stdev|stddev|stdv|std|sd|standarddeviation)", "(variance|var)"
+_W = "(w|uz|verticalwind(speed)?)"
+_SONIC_T = "(t(emp(erature)?)?(s|son|sonic)|sonict(emp(erature)?)?)"
+TOWER_NAMES = (
+    (f"{_STD}{_W}|{_W}{_STD}", "sigma_w", ""),
+    (f"{_VAR}{_W}|{_W}{_VAR}|ww|uzuz", "sigma_w", "m2/s2"),
+    (f"{_STD}{_SONIC_T}|{_SONIC_T}{_STD}|sigma(t|theta)", "sigma_theta", ""),
+    (f"{_VAR}{_SONIC_T}|{_SONIC_T}{_VAR}|tsts|tctc", "sigma_theta", "K2"),
+    ("co2(conc(entration)?|molefraction|mixingratio|(molar)?density)?", "co2", ""),
+    ("(fc|fco2|co2flux|fluxco2)(wpl|molar|mass)?|wco2", "co2_flux", ""),
+)
+SONIC_NAMES = (
+    ("(wind|sonic)?(u|[uv]x)(wind)?|(wind)?x", "wind_u", ""),
+    ("(wind|sonic)?(v|[uv]y)(wind)?|(wind)?y", "wind_v", ""),
+    ("(wind|sonic)?(w|[uv]z)(wind)?|(wind)?z|verticalwind", "wind_w", ""),
+    (_SONIC_T, "sonic_temperature", ""),
+    ("sos|speedofsound|soundspeed|csound", "speed_of_sound", ""),
+    ("t[cv]?|temp|temperature|theta", "air_temperature", ""),
+)
+_TEMP, _DOWN = "t(e?mp|emperature)?", "(dn|down|downward|downwelling|in|incoming|d)"
+SEA_NAMES = (
+    ("wind|(true)?windspeed|truewind|tws|wspd|spd", "wind_speed", ""),
+    ("u", "wind_u", ""),
+    ("v", "wind_v", ""),
+    ("(air)?temperature|t|ta|tair|atmp", "air_temperature", ""),
+    ("relativehumidity|rh", "relative_humidity", ""),
+    ("dewpoint|dewp", "dew_point", ""),
+    ("specifichumidity|q", "specific_humidity", ""),
+    (f"(sea|sst)?(surface)?skin(sst|{_TEMP})?|{_TEMP}skin|skt", "surface_temperature", ""),
+    (f"(sea(surface|water)?|water){_TEMP}|{_TEMP}(sea|water)", "sea_temperature", ""),
+    ("sst|ts|tsnk|tsg|wtmp|wtemp", "sea_temperature", ""),
+    ("(air)?pressure|p|pres", "pressure", ""),
+    ("sea(level)?pressure|m?slp|msl", "sea_level_pressure", ""),
+    (
+        f"rs|radsw|swr|rsds|solar(rad|radiation)?|(sw|shortwave)(radiation)?{_DOWN}?",
+        "shortwave",
+        "",
+    ),
+    (f"rl|radlw|lwr|rlds|(lw|longwave)(radiation)?{_DOWN}?", "longwave", ""),
+    ("lat|latitude", "latitude", ""),
+    ("lon|long|longitude", "longitude", ""),
+    ("zi|blh|boundarylayerheight", "boundary_layer_height", ""),
+    ("ss|sss|ssps|psal|sal|salinity", "salinity", ""),
+    ("cp|phasespeed", "phase_speed", ""),
+    ("dpd|peakperiod", "peak_period", ""),
+    ("sigh|wvht|swh|(significant)?waveheight", "wave_height", ""),
+    ("rain(rate)?|rrate", "rain", ""),
+    ("ztsg|tsdepth|seadepth", "sea_depth", ""),
+    ("z", "height", ""),
+)
+# A column that is not used may still hold a quantity if its name or description has these.
+HINTS = {
+    "wind_speed": r"wind|wsp|sp(ee)?d|\bws",
+    "air_temperature": r"temp|\bta?\b|air",
+    "relative_humidity": r"hum|\brh|relh|dew|wet|vap",
+    "sea_temperature": r"sst|sea|water|temp|\bts|tsg",
+    "surface_temperature": r"sk(in|t)|surf|sfc|\bt[sg]",
+    "pressure": r"pres|baro|slp|psfc|psurf|\b(p|pa|bp|bar|atms|patm|pair)\b",
+    "shortwave": r"short|solar|\bsw(?![ch])|sw\b|glob|pyran|irrad|\bs?rad\b|\b(rs|ghi|g)\b",
+    "longwave": r"long.?wave|\blw|lw\b|pyrge|thermal|infrared|\b(rl|pir)\b",
+    "latitude": r"lat(itude)?\b",
+    "longitude": r"lon(g|gitude)?\b",
+    "boundary_layer_height": r"pbl|blh|boundary|mix(ed|ing).(layer|height)|\bzi\b",
+    "salinity": r"\bp?sal|\bss(s|ps)?\b",
+    "rain": r"rain|precip|prcp|\b(pr|tp)\b",
+    "phase_speed": r"phase|period|\b(tp|cp|dpd)\b",
+    "wave_height": r"wave.?h|\b(hs|swh|hm|wvht)\b",
+    "z0m": r"rough|\bz ?[0o]",
+}

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxsl._core.errors import InputError
+from jaxsl.io.meanings._humidity import specific_humidity
 from jaxsl.io.tables._lines import listing
 from jaxsl.io.tables._site import SiteKeys
 from jaxsl.io.tables._units import EXTRAS, HUMIDITIES, MEANS, TEMPERATURES, UNITS
-from jaxsl.io.towers._humidity import specific_humidity
 from jaxsl.io.towers._records import Channel, Recording
 from jaxsl.observations._profiles import SURFACE, Profiles, mean_over_levels
 from jaxsl.physics._thermodynamics import potential_temperature, pressure_above

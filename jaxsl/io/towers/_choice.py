@@ -4,13 +4,15 @@ import collections
 
 import numpy as np
 
+from jaxsl.io.meanings._column import NO_HEIGHT, UNKNOWN_WORD, Column, in_use
+from jaxsl.io.meanings._sizes import could_be_pressure
 from jaxsl.io.tables._table import FileTable
 from jaxsl.io.tables._units import HUMIDITIES, MEANS, TEMPERATURES, WINDS
 from jaxsl.io.tables._vocabulary import VAGUE
-from jaxsl.io.towers._column import NO_HEIGHT, UNKNOWN_WORD, Column, in_use
-from jaxsl.io.towers._sizes import could_be_pressure
 
 _FAMILIES = (WINDS, TEMPERATURES, HUMIDITIES)
+# With an unknown word and no height, these stand for other things as often as for the wind.
+_WEAK_WINDS = ("ff", "vv", "wg", "u", "v", "vel", "velocity", "speed", "vent")
 
 
 def _has_data(column: Column) -> bool:
@@ -32,6 +34,8 @@ def require_known_words(columns: list[Column]) -> None:
     """
     winds = in_use(columns, *WINDS)
     mast = set.intersection(*(set(c.parsed.unknown) for c in winds)) if winds else set()
+    if not any(c.parsed.digits or c.parsed.stem not in _WEAK_WINDS for c in winds):
+        mast = set()
     uses = {(word, column.variable) for column in in_use(columns) for word in column.parsed.unknown}
     shared = collections.Counter(word for word, _ in uses)
     singles = [(v,) for v in dict.fromkeys(c.variable for c in columns) if v not in MEANS]

@@ -2,8 +2,8 @@
 
 import re
 
+from jaxsl.io.meanings._column import Column, in_use
 from jaxsl.io.tables._units import HUMIDITIES, MEANS, SURFACE, TEMPERATURES, WINDS
-from jaxsl.io.towers._column import Column, in_use
 
 _TALLEST_MAST = 350  # In m. A larger number with no unit is in cm, or no height at all.
 _HEIGHT_OF = {"u": WINDS, "t": TEMPERATURES, "q": HUMIDITIES}
@@ -69,14 +69,19 @@ def _are_levels(numbers: set[str]) -> bool:
     return dense and levels != {1, 2, 4} and (len(levels) > 1 or max(levels) < 2)
 
 
-def _from_bare_numbers(columns: list[Column], measured: set[str]) -> None:
-    """Names such as u10. `measured` are the variables that other names give lengths for."""
+def _from_bare_numbers(columns: list[Column], measured: set[str], plain: set[str]) -> None:
+    """Names such as u10. `measured` are the variables that other names give lengths for.
+
+    `plain` are the stems of names with no number, whose further sensors count on from 2.
+    """
     families = _by_variable(columns)
     numbers = [{column.parsed.numbers[0] for column in family} for family in families]
     levels = set().union(*(each for each in numbers if len(each) > 1 and _are_levels(each)))
     for family, own in zip(families, numbers, strict=True):
         padded = any(re.match(r"0\d", n) for n in own) and len(set(map(len, own))) > 1
         counted = _are_levels(own) or own <= levels or family[0].variable in measured
+        if own == {str(n + 2) for n in range(len(own))} and family[0].parsed.stem in plain:
+            counted = True
         for column in family:
             if counted or padded or max(map(_decimal, own)) > _TALLEST_MAST:
                 column.doubt = "the numbers in the names may be levels and not metres"
@@ -110,13 +115,16 @@ def assign_heights(columns: list[Column], default: float | str | None) -> None:
     for column in rest:
         if column.parsed.numbers or not wide:
             column.height = _height_column(column, heights)
+        if column.height is None and (column.said.get("sensor_height") or 0) > 0:
+            column.height = column.said["sensor_height"]
         if column.height is None and (not column.parsed.numbers or column.variable not in MEANS):
             column.height = default
     bare = [c for c in rest if c.height is None and len(c.parsed.numbers) == 1]
     for column in [column for column in bare if column.parsed.indexed]:
         column.doubt = "the name gives a level, channel, index or model, and no metres"
         bare.remove(column)
-    _from_bare_numbers(bare, {column.variable for column in lengths})
+    plain = {column.parsed.stem for column in rest if not column.parsed.numbers}
+    _from_bare_numbers(bare, {column.variable for column in lengths}, plain)
     for column in open_:
         if column.height == 0 and column.variable in MEANS:
             column.height = None

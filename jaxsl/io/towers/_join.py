@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsl._core.errors import InputError
+from jaxsl.io.meanings._survey import said_once
 from jaxsl.io.tables._dates import period_seconds, seconds
 from jaxsl.io.tables._lines import listing
 from jaxsl.io.tables._times import Timing
 from jaxsl.io.towers._records import Channel, Recording
-from jaxsl.io.towers._survey import said_once
 
 _PLACE = {"start": 0.0, "middle": 0.5, "end": 1.0}
 _COVERAGE = 2 / 3

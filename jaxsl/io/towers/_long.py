@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsl._core.errors import InputError
+from jaxsl.io.meanings._column import Column, in_use
 from jaxsl.io.tables._bytes import check_size
 from jaxsl.io.tables._names import parse_name, veto_in
 from jaxsl.io.tables._table import FileTable
 from jaxsl.io.tables._times import Timing
 from jaxsl.io.tables._units import EXTRAS, MEANS, WINDS
-from jaxsl.io.towers._column import Column, in_use
 from jaxsl.io.towers._records import Channel, Recording
 
 _MOST_SENSORS_AT_A_HEIGHT = 4

@@ -10,21 +10,19 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxsl._core.errors import InputError
+from jaxsl.io.meanings._column import NO_HEIGHT, in_use, raise_problems
+from jaxsl.io.meanings._needs import might_hold
+from jaxsl.io.meanings._survey import Survey, describe, judge
 from jaxsl.io.tables._open import open_table, source_name
 from jaxsl.io.tables._site import SiteKeys, load_site
-from jaxsl.io.tables._times import read_timing
 from jaxsl.io.tables._units import MEANS
 from jaxsl.io.towers._assemble import assemble
 from jaxsl.io.towers._checks import physical_checks
-from jaxsl.io.towers._column import NO_HEIGHT, UNRECOGNISED, in_use
 from jaxsl.io.towers._join import join
+from jaxsl.io.towers._kind import TOWER
 from jaxsl.io.towers._long import fold, is_long, widen
-from jaxsl.io.towers._meaning import understand
-from jaxsl.io.towers._quality import apply_flags
-from jaxsl.io.towers._records import Channel, Recording, raise_problems, sensors_of, without_copies
+from jaxsl.io.towers._records import Channel, Recording, sensors_of, without_copies
 from jaxsl.io.towers._refusals import refuse_without_profile, unused_keys
-from jaxsl.io.towers._sizes import settle_units
-from jaxsl.io.towers._survey import Survey, describe
 from jaxsl.observations._profiles import Profiles
 
 
@@ -43,7 +41,7 @@ def read_profiles(
     time. docs/files.md lists the formats, names and units.
 
     Args:
-        source: a path (delimited text, packed or not; xlsx; NetCDF), a DataFrame, an xarray
+        source: a path (delimited text, packed or not; TOB1; xlsx; NetCDF), a DataFrame, an xarray
             Dataset, or a list of these.
         site: a TOML site file, or a mapping with its keys, for what the files do not say.
         verbose: describe each file and list every ignored column. By default, like files are
@@ -81,18 +79,12 @@ def survey(source: Any, name: str, site: SiteKeys) -> Survey:
     site = site.for_file(name)
     table = open_table(source, name, site)
     widen(table)
-    timing = read_timing(table, site)
-    columns = understand(table, site, timing.columns)
-    settle_units(columns)
-    for column in in_use(columns):
-        apply_flags(column, table, site)
-    for column in columns:
-        if column.ignored and column.ignored != UNRECOGNISED:
-            column.problem = ""
+    found = judge(table, site, TOWER)
     features = {feature.lower() for feature in site.features}
-    spare = [column for column in columns if column.ignored and column.name.lower() in features]
-    timing.said += [f"a feature from {column.name}" for column in spare]
-    return Survey(table, site, timing, [c for c in columns if c not in spare], len(table.frame))
+    spare = [c for c in found.columns if c.ignored and c.name.lower() in features]
+    found.timing.said += [f"a feature from {column.name}" for column in spare]
+    found.columns = [column for column in found.columns if column not in spare]
+    return found
 
 
 def _recording(each: Survey) -> Recording:
@@ -133,8 +125,12 @@ def profiles_of(surveys: list[Survey], site: SiteKeys, verbose: bool) -> Profile
     if site.elevation is None and stated:
         site = dataclasses.replace(site, elevation=float(stated[0]))
     profiles = assemble(records, site, describe(surveys, verbose))
+    notes = [*profiles.notes, *physical_checks(profiles, site.elevation)]
+    spare = {name: said for each in surveys for name, said in each.unused().items()}
+    if any(n.startswith("pressure is assumed") for n in notes) and (
+        barometers := might_hold("pressure", spare)
+    ):
+        notes.append(f"check the pressure: {barometers} may hold it; if so, set its `variable`")
     # Setting the field spares the copy of every array that `replace` would make.
-    object.__setattr__(
-        profiles, "notes", (*profiles.notes, *physical_checks(profiles, site.elevation))
-    )
+    object.__setattr__(profiles, "notes", tuple(notes))
     return profiles

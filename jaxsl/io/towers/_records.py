@@ -5,14 +5,13 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from jaxsl._core.errors import InputError
+from jaxsl.io.meanings._column import Column, in_use
+from jaxsl.io.meanings._sizes import in_si
 from jaxsl.io.tables._lines import listing
 from jaxsl.io.tables._site import SiteKeys
 from jaxsl.io.tables._table import FileTable
 from jaxsl.io.tables._times import Timing
 from jaxsl.io.tables._units import EXTRAS, MEANS
-from jaxsl.io.towers._column import Column, in_use
-from jaxsl.io.towers._sizes import in_si
 
 
 @dataclasses.dataclass(eq=False)
@@ -119,6 +118,8 @@ def without_copies(records: Recording, table: FileTable, site: SiteKeys) -> Reco
     when = timing.times if timing.times is not None else timing.counter
     if when is None or (when[1:] > when[:-1]).all():
         return records
+    if timing.times is not None and (back := (when[1:] < when[:-1]).sum()):
+        records.notes.append(f"rows earlier than the row above them, kept in that order: {back}")
     repeated = pd.Series(when).duplicated(keep=False).to_numpy() & pd.notna(when)
     rows = np.flatnonzero(repeated)
     telling = [s for s in records.sensors if s.variable not in EXTRAS] or records.sensors
@@ -146,13 +147,3 @@ def without_copies(records: Recording, table: FileTable, site: SiteKeys) -> Reco
         return records
     sensors = [sensor.select(keep) for sensor in records.sensors]
     return Recording(records.source, timing.select(keep), sensors, records.notes)
-
-
-def raise_problems(source: str, columns: list[Column]) -> None:
-    """Refuse a table with a column that only its owner can explain."""
-    if problem := next((column.problem for column in columns if column.problem), None):
-        names = [column.name for column in columns if column.problem == problem]
-        raise InputError(
-            f"{source}, column{'s' * (len(names) > 1)} {listing(names)}: {problem} in a site file "
-            "(`jaxsl inspect FILE -o site.toml` starts one, and `site=` reads it)"
-        )

@@ -3,12 +3,12 @@
 import difflib
 
 from jaxsl._core.errors import InputError
+from jaxsl.io.meanings._column import NO_HEIGHT
+from jaxsl.io.meanings._survey import Survey
 from jaxsl.io.tables._lines import listing
 from jaxsl.io.tables._site import SiteKeys, entry_for, is_pattern, matches
 from jaxsl.io.tables._units import MEANS, TEMPERATURES, WINDS
 from jaxsl.io.towers._assemble import one_level
-from jaxsl.io.towers._column import NO_HEIGHT
-from jaxsl.io.towers._survey import Survey
 
 
 def unused_keys(surveys: list[Survey], site: SiteKeys) -> list[str]:

@@ -1,4 +1,4 @@
-"""What is understood of the sources, and its description, which says each thing once."""
+"""Take a table through the stages that all readers share, and describe what was understood."""
 
 import dataclasses
 import re
@@ -6,13 +6,17 @@ import re
 import numpy as np
 import pandas as pd
 
+from jaxsl._core.errors import InputError
 from jaxsl._core.text import counted
+from jaxsl.io.meanings._column import NO_HEIGHT, UNKNOWN_WORD, UNRECOGNISED, Column, in_use
+from jaxsl.io.meanings._meaning import Kind, understand
+from jaxsl.io.meanings._quality import apply_flags
+from jaxsl.io.meanings._sizes import settle_units
 from jaxsl.io.tables._lines import listing
 from jaxsl.io.tables._site import SiteKeys
 from jaxsl.io.tables._table import FileTable
-from jaxsl.io.tables._times import Timing
+from jaxsl.io.tables._times import Timing, read_timing
 from jaxsl.io.tables._units import UNITS
-from jaxsl.io.towers._column import NO_HEIGHT, UNKNOWN_WORD, UNRECOGNISED, Column, in_use
 
 _NUMBER = re.compile(r"(?<![\w.@(])\d+(, \d+)*( and \d+ more)?(?![\w.])")
 
@@ -26,6 +30,28 @@ class Survey:
     timing: Timing
     columns: list[Column]
     rows: int
+
+    def unused(self) -> dict[str, tuple[str, str]]:
+        """The description and the unit of each column that is left out and may hold a mean."""
+        return {
+            c.name: (c.said.get("described", ""), self.table.units.get(c.name) or c.parsed.unit)
+            for c in self.columns
+            if c.ignored and c.ignored not in ("not a mean", "a flag or a count")
+        }
+
+
+def judge(table: FileTable, site: SiteKeys, kind: Kind) -> Survey:
+    """Times, meanings, units and flags. Nothing is refused yet, so that all can be shown."""
+    if site.kind not in (None, kind.name):
+        raise InputError(f"the site file is of kind {site.kind}, and this reads {kind.name} files")
+    timing = read_timing(table, site)
+    columns = understand(table, site, kind, timing.columns)
+    settle_units(columns)
+    apply_flags(in_use(columns), table, site)
+    for column in columns:
+        if column.ignored and column.ignored != UNRECOGNISED:
+            column.problem = ""
+    return Survey(table, site, timing, columns, len(table.frame))
 
 
 def said_once(notes: list[tuple[str, str]]) -> list[str]:

@@ -2,19 +2,22 @@
 
 import numpy as np
 
-from jaxsl.io.tables._units import HUMIDITIES, MEANS, TEMPERATURES, UNITS, WINDS
+from jaxsl.io.meanings._column import Column, in_use
+from jaxsl.io.meanings._humidity import specific_humidity
+from jaxsl.io.tables._units import HUMIDITIES, LIMITS, MEANS, TEMPERATURES, UNITS, WINDS
 from jaxsl.io.tables._vocabulary import KINEMATIC
-from jaxsl.io.towers._column import Column, in_use
-from jaxsl.io.towers._humidity import specific_humidity
 from jaxsl.physics.constants import STANDARD_PRESSURE
 
-_THERMOMETERS = (*TEMPERATURES, "dew_point", "surface_temperature")
+_THERMOMETERS: tuple[str, ...] = (*TEMPERATURES, "dew_point", "surface_temperature")
+_THERMOMETERS += ("sea_temperature", "sonic_temperature")
 _RARE = ("inHg", "mmHg", "mol/mol")  # These are never guessed for a humidity.
 _HEAT_FLUXES = ("sensible_heat_flux", "buoyancy_flux")
 # A surface value with no unit takes that of the air's values.
 _AIR_OF = {"surface_temperature": TEMPERATURES, "surface_humidity": HUMIDITIES[:2]}
 # Where a median can lie, in SI units. Outside, the unit is wrong.
-_POSSIBLE = dict.fromkeys(_THERMOMETERS, (175.0, 345.0)) | {
+_POSSIBLE = {name: LIMITS[name] for name in ("shortwave", "longwave", "sea_level_pressure")} | {
+    **dict.fromkeys(_THERMOMETERS, (175.0, 345.0)),
+    "speed_of_sound": (265.0, 380.0),
     "wind_speed": (-1.0, 75.0),
     "pressure": (4e4, 1.1e5),
     "ustar": (-1.0, 5.0),
@@ -80,6 +83,8 @@ def _guess(column: Column, typical: np.ndarray, temperature: float | None) -> st
     if variable in _THERMOMETERS:
         if middle > 150:
             return "K" if low > 175 and high < 345 else None
+        if variable == "sonic_temperature" and high < 65:  # None of them reports Fahrenheit.
+            return "degC"
         if middle <= 38 and high <= (75 if variable == "surface_temperature" else 48):
             return "degC"
         return "degF" if middle > 52 and high < 130 else None
@@ -93,7 +98,7 @@ def _guess(column: Column, typical: np.ndarray, temperature: float | None) -> st
         if column.parsed.stem in KINEMATIC:
             return "K m/s" if largest < 2 else None
         return "W/m2" if largest > 1 else None
-    if variable == "pressure":
+    if variable in ("pressure", "sea_level_pressure"):
         units = ("hPa", "kPa", "Pa", "inHg")
         return next((unit for unit in units if _is_possible(variable, unit, typical)), None)
     if variable in ("co2", "co2_flux"):  # In mg/m3 the air holds about 700.
@@ -127,7 +132,7 @@ def _settle(family: list[Column], stated: set[str], temperature: float | None) -
         size = f"values near {typical[1]:.4g}"
         cause = f"{size} cannot be in {unit}" if unit else f"the unit of {size} is ambiguous"
         flux_in_doubt = variable in _HEAT_FLUXES and typical[0] < 0
-        if column.named or variable in (*MEANS, "height") or flux_in_doubt:
+        if column.sure or variable in (*MEANS, "height") or flux_in_doubt:
             column.problem = f"{cause}; set `unit` to one of {', '.join(UNITS[variable])}"
         else:
             column.ignored = f"as {variable}, {cause}"

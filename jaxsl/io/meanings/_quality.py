@@ -4,18 +4,22 @@ import re
 
 import numpy as np
 
+from jaxsl.io.meanings._column import Column
+from jaxsl.io.tables._cf import REJECTING, fails
 from jaxsl.io.tables._site import SiteKeys
 from jaxsl.io.tables._table import FileTable
 from jaxsl.io.tables._times import cell_texts
-from jaxsl.io.towers._column import Column
 
 _CODE = re.compile(r"-?(\d)\1+(\.\1+)?")
+_FLAG_NAMES = ("{}_qc", "qc_{}", "{}_flag", "flag_{}", "{}_qc_flag", "{}_qf", "{}_quality")
+# In these, a value such as 222 is as likely as any other.
+_WIDE = ("shortwave", "longwave", "longitude", "boundary_layer_height", "speed_of_sound")
 
 
 def _rejected(table: FileTable, flag: str, rule: dict) -> np.ndarray:
     """The rows that a flag rejects. A missing flag rejects nothing."""
-    if flag in rule.get("discard_by", ()):
-        rule = {"discard": rule["discard_by"][flag]}
+    if flag in rule.get("tests", ()):
+        return fails(table.numbers(flag), rule["tests"][flag])
     listed = rule.get("discard", rule.get("keep", [0]))
     if any(isinstance(value, str) for value in listed):
         values, listed = cell_texts(table.frame[flag]), [*map(str, listed)]
@@ -29,9 +33,33 @@ def _rejected(table: FileTable, flag: str, rule: dict) -> np.ndarray:
     return present & np.isin(values, listed, invert="discard" not in rule)
 
 
-def apply_flags(column: Column, table: FileTable, site: SiteKeys) -> None:
-    """Apply the flags that the format or the site file ties to a column, and count the cost."""
-    rule, flags = column.said, column.said.get("flag", ())
+def _flags_by_name(column: Column, table: FileTable, names: dict[str, str]) -> dict:
+    """The rule of a flag that only its name ties to a column. Words can be read, but codes not."""
+    bare = re.sub(r"\s*[(\[].*", "", column.name).lower().replace(" ", "_")
+    flag = next(filter(None, (names.get(form.format(bare)) for form in _FLAG_NAMES)), None)
+    if flag is None:
+        return {}
+    values = [*{*cell_texts(table.frame[flag])} - {""}]
+    if bad := [value for value in values if REJECTING.search(value)]:
+        return {"flag": [flag], "discard": bad}
+    if len(values) > 1 and table.stated.get(flag, {}).get("ignored") != "a flag or a count":
+        table.notes.append(
+            f"check {column.name}: {flag} may flag it, but its codes are not known and were not "
+            "applied; set `flag` and `keep` in a site file"
+        )
+    return {}
+
+
+def apply_flags(columns: list[Column], table: FileTable, site: SiteKeys) -> None:
+    """Apply the flags that the format, the site file or a name ties to each column."""
+    names = {name.lower().replace(" ", "_"): name for name in table.frame.columns}
+    for column in columns:
+        own = {} if column.said.get("flag") else _flags_by_name(column, table, names)
+        _apply(column.said | own, column, table, site)
+
+
+def _apply(rule: dict, column: Column, table: FileTable, site: SiteKeys) -> None:
+    flags = dict.fromkeys(rule.get("flag", ()))
     what = rule.get("flagged", "rejected")
     if not flags and "flagged" in rule:
         table.notes.append(f"{column.name} is {what}, and no flag tells which values are measured")
@@ -57,6 +85,8 @@ def drop_codes(column: Column, notes: list[str]) -> None:
         others, text = sample[sample != value], f"{value:.6g}"
         repeats = len(sample) - len(others)
         if column.variable in ("relative_humidity", "wind_direction") and 0 <= value <= 360:
+            continue
+        if column.variable in _WIDE and abs(value) < 1500:
             continue
         if _CODE.fullmatch(text) and abs(value) >= 99:
             near, found = np.sum(np.abs(others - value) < 0.05 * abs(value)), column.values == value
