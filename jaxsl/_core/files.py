@@ -9,8 +9,8 @@ from pathlib import Path
 
 from jaxsl._core.errors import InputError
 
-# These are the scratch files, and their final names, that wait for the end of `all_or_none`.
-_WAITING = contextvars.ContextVar[list[tuple[Path, Path]] | None]("waiting", default=None)
+# These names wait for the end of `all_or_none`, each with its scratch file or None to be removed.
+_WAITING = contextvars.ContextVar[dict[Path, Path | None] | None]("waiting", default=None)
 
 
 def printable(text: str) -> str:
@@ -34,16 +34,27 @@ def all_or_none() -> Iterator[None]:
     if _WAITING.get() is not None:
         yield
         return
-    waiting: list[tuple[Path, Path]] = []
+    waiting: dict[Path, Path | None] = {}
     token = _WAITING.set(waiting)
     try:
         yield
-        for scratch, final in waiting:
-            scratch.replace(final)
+        for final, scratch in waiting.items():
+            if scratch:
+                scratch.replace(final)
+            else:
+                final.unlink(missing_ok=True)
     finally:
         _WAITING.reset(token)
-        for scratch, _ in waiting:
+        for scratch in filter(None, waiting.values()):
             scratch.unlink(missing_ok=True)
+
+
+def remove(path: Path) -> None:
+    """Remove a file if it is there; inside `all_or_none`, only once the others are complete."""
+    if (waiting := _WAITING.get()) is None:
+        path.unlink(missing_ok=True)
+    else:
+        waiting[path] = None
 
 
 @contextlib.contextmanager
@@ -61,7 +72,7 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
         if (waiting := _WAITING.get()) is None:
             scratch.replace(final)
         else:
-            waiting.append((scratch, final))
+            waiting[final] = scratch
     except BaseException:
         scratch.unlink(missing_ok=True)
         raise

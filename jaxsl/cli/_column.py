@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxsl._core.errors import InputError
-from jaxsl._core.files import all_or_none, atomic_path, write_text
+from jaxsl._core.files import all_or_none
 from jaxsl._core.text import TextTable
 from jaxsl.cli._options import AsJson, ClosureName
-from jaxsl.cli._outputs import Force, check_folder
+from jaxsl.cli._outputs import Force, check_folder, write_output
 from jaxsl.cli._terminal import note, print_json, start_jax
 
 if TYPE_CHECKING:
@@ -96,13 +96,12 @@ def _diurnal_cycle(document: dict[str, Any]) -> str:
 def _write(folder: Path, run: "Run", document: dict[str, Any]) -> None:
     from jaxsl.plot._column import column
 
-    write_text(folder / "column.json", json.dumps(document, allow_nan=False))
+    write_output(folder / "column.json", json.dumps(document, allow_nan=False))
     figure = column(run, ranges=document["simulations"])
     bars = "; bars span eight large-eddy simulations" if document["simulations"] else ""
     title = f"{document['case'].upper()} with {document['closure']}{bars}"
     figure.suptitle(title, parse_math=False)
-    with atomic_path(folder / "column.png") as scratch:
-        figure.savefig(scratch, dpi=110)
+    write_output(folder / "column.png", figure)
     note(f"wrote {', '.join(_OUTPUTS)} in {folder}")
 
 

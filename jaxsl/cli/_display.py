@@ -6,7 +6,6 @@ import textwrap
 import time
 from collections.abc import Callable, Iterable, Iterator
 
-from jaxsl.cli._outputs import check_folder as check_folder
 from jaxsl.cli._terminal import note, with_flags
 
 _LOG_INTERVAL = 5.0  # So many seconds pass between lines where standard error is no terminal.

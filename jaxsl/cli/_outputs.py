@@ -1,15 +1,19 @@
-"""Refuse, before any long work, an output that would cost the user a file."""
+"""Write a command's files, and refuse before any long work those that would cost the user one."""
 
 import contextlib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxsl._core.errors import InputError
-from jaxsl._core.files import refuse_overwrite
+from jaxsl._core.files import atomic_path, refuse_overwrite, remove, write_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 Force = Annotated[bool, typer.Option("--force", help="Replace an output that jaxsl did not write.")]
 # What each kind of output starts with. Those of earlier releases carry no other mark.
@@ -27,7 +31,7 @@ _OURS = re.compile(
 _BLANK = re.compile(rb"\s*|[A-Za-z .]{0,40}\s*")  # A word or two is a placeholder, and no data.
 
 
-def _is_replaceable(path: Path) -> bool:
+def _is_replaceable(path: Path, heading: str | None) -> bool:
     """Whether a file is empty, or an earlier output."""
     with path.open("rb") as file:
         start = file.read(1 << 18)
@@ -37,16 +41,27 @@ def _is_replaceable(path: Path) -> bool:
 
             with netCDF4.Dataset(path.resolve()) as dataset:
                 return bool(re.match(r"\S+ jaxsl grid ", str(getattr(dataset, "history", ""))))
+    if heading and start.startswith(heading.encode()):
+        return True
     return bool((len(start) < 100 and _BLANK.fullmatch(start)) or _OURS.match(start))
 
 
 def check_outputs(
-    outputs: Sequence[Path], inputs: Iterable[str | Path | None], force: bool = False
+    outputs: Sequence[Path],
+    inputs: Iterable[str | Path | None],
+    force: bool = False,
+    headings: Mapping[str, str] | None = None,
 ) -> None:
-    """An input is never replaced, and any other file that is not jaxsl's only with `force`."""
+    """An input is never replaced, and any other file that is not jaxsl's only with `force`.
+
+    `headings` has, under its name, the text that starts each table that `_OURS` does not know.
+    """
     refuse_overwrite(outputs, inputs)
     for path in outputs:
-        if not force and path.is_file() and not _is_replaceable(path):
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; give the name of a file to write")
+        heading = (headings or {}).get(path.name)
+        if not force and path.is_file() and not _is_replaceable(path, heading):
             raise InputError(
                 f"{path} exists and is no output of jaxsl, so it may hold your data; name another "
                 "output, or replace it with --force"
@@ -54,10 +69,34 @@ def check_outputs(
 
 
 def check_folder(
-    folder: Path | None, names: Sequence[str], inputs: Sequence[Path | None], force: bool = False
+    folder: Path | None,
+    names: Iterable[str],
+    inputs: Sequence[Path | None],
+    force: bool = False,
+    headings: Mapping[str, str] | None = None,
 ) -> None:
     """The same for the files of these names in a folder of results."""
     if folder is not None:
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file; -o takes a folder")
-        check_outputs([folder / name for name in names], inputs, force)
+        check_outputs([folder / name for name in names], inputs, force, headings)
+
+
+def write_output(path: Path, content: "str | pd.DataFrame | Figure | None") -> None:
+    """Write one file of a folder of results, inside `all_or_none`.
+
+    None stands for a file that this run does not have, and removes an earlier run's.
+    """
+    import pandas as pd
+
+    from jaxsl.io.storage._record_table import write_csv
+
+    if content is None:
+        remove(path)
+    elif isinstance(content, str):
+        write_text(path, content)
+    elif isinstance(content, pd.DataFrame):
+        write_csv(content, path)
+    else:
+        with atomic_path(path) as scratch:
+            content.savefig(scratch, dpi=110)

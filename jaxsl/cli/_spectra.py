@@ -10,7 +10,7 @@ import typer
 from jaxsl._core.errors import InputError
 from jaxsl.cli._input import DateOrder, KeepFlagged, SiteFile
 from jaxsl.cli._options import ClosureName
-from jaxsl.cli._outputs import Force, check_folder
+from jaxsl.cli._outputs import Force, check_folder, write_output
 from jaxsl.cli._terminal import note, print_json, start_jax
 
 _OUTPUTS = ("spectra.json", "periods.csv", "spectra.csv", "spectra.png")
@@ -81,7 +81,7 @@ def command(
         if not right:
             raise InputError(cure)
     start_jax()
-    from jaxsl._core.files import all_or_none, atomic_path, write_text
+    from jaxsl._core.files import all_or_none
     from jaxsl._core.text import TextTable
     from jaxsl.io.sonic import _report as report
     from jaxsl.io.sonic._read import read_sonic
@@ -133,14 +133,12 @@ def command(
     if output:
         from jaxsl.plot._spectra import spectra
 
-        figure = spectra(result, model)
+        bins = report.spectra_table(periods, binned)
         with all_or_none():
-            write_text(output / "spectra.json", json.dumps(document, allow_nan=False))
-            write_text(output / "periods.csv", periods.to_csv(index=False))
-            bins = report.spectra_table(periods, binned)
-            write_text(output / "spectra.csv", bins.to_csv(index=False))
-            with atomic_path(output / "spectra.png") as scratch:
-                figure.savefig(scratch, dpi=110)
+            write_output(output / "spectra.json", json.dumps(document, allow_nan=False))
+            write_output(output / "periods.csv", periods.to_csv(index=False))
+            write_output(output / "spectra.csv", bins.to_csv(index=False))
+            write_output(output / "spectra.png", spectra(result, model))
         note(f"wrote {', '.join(_OUTPUTS)} in {output}")
     if as_json:
         print_json(document)

@@ -128,7 +128,7 @@ class Choice:
             n: flags_for(n, self._every, self.entries.get(n, {})) for n in self._names_in_use()
         }
         self.notes += [
-            f"values of {name} that {' or '.join(own)} rejects are MISSING; --keep-flagged keeps them"
+            f"values of {name} that {' or '.join(own)} rejects are MISSING; see --keep-flagged"
             for name, own in flags.items()
             if own
         ]
