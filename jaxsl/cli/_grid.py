@@ -108,6 +108,7 @@ def command(
     from jaxsl.grid._choice import Choice, Request
     from jaxsl.grid._files import open_files
     from jaxsl.grid._job import lazy_fluxes
+    from jaxsl.grid._site import for_files
     from jaxsl.grid._write import INVALID_ADVICE, write_fluxes
     from jaxsl.io.storage._results import RESULT_NAME, closure_from
     from jaxsl.io.tables._site import load_site
@@ -123,7 +124,7 @@ def command(
         gusts=gustiness,
         keep_masked=keep_masked,
         running_sums=running_sums,
-        site=load_site(site, {"keep_flagged": keep_flagged or None}).for_file(files[0].name),
+        site=for_files(load_site(site, {"keep_flagged": keep_flagged or None}), files),
     )
     counts: dict[Status, int] = {}
     masked: dict[str, int] = {}

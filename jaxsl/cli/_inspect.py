@@ -105,9 +105,9 @@ def _grids(files: list[Path], site: "SiteKeys") -> _Shown:
     require_packages()
     from jaxsl.grid._choice import Choice, Request
     from jaxsl.grid._files import open_files
-    from jaxsl.grid._site import site_text
+    from jaxsl.grid._site import for_files, site_text
 
-    site = dataclasses.replace(site, kind="grid").for_file(files[0].name)
+    site = for_files(dataclasses.replace(site, kind="grid"), files)
     with open_files(files) as opened:
         try:
             choice = Choice(opened.headers, opened.data_names, Request(site=site))

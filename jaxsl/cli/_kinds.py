@@ -51,7 +51,7 @@ def _conclude(reading: Reading, verbose: bool) -> None:
         return
     for found in reading.surveys:
         if reading.site.kind == "sonic":
-            notes = [sonic.read_channels(found)[1]]
+            notes = [sonic.read_channels(found)[2]]
         else:
             record = sea.record_of(found, "coare36", {}, None, warm_layer=False)
             notes = record.notes[len(found.table.notes) :] + [
@@ -96,8 +96,11 @@ def _is_of_its_kind(found: Survey) -> bool:
 
 
 def read_any(files: list[Path], site: SiteKeys, verbose: bool) -> Reading:
-    """Read tables as the site file's kind. With none, what is no tower's may be another kind's."""
+    """Read tables as the site file's kind, or their format's, or else the first that fits."""
     reading = _read(files, site, verbose)
+    stated = reading.surveys[0].table.said.get("kind") if reading.surveys else None
+    if stated and not site.kind and not site.columns:
+        return _read(files, dataclasses.replace(site, kind=stated), verbose)
     if reading.refusal and not site.kind and (reading.surveys or "column" in str(reading.refusal)):
         for kind in ("sonic", "sea"):
             other = dataclasses.replace(site, kind=kind)

@@ -11,7 +11,7 @@ from jaxsl._core.errors import InputError
 from jaxsl.cli._input import DateOrder, KeepFlagged, SiteFile
 from jaxsl.cli._options import ClosureName
 from jaxsl.cli._outputs import Force, check_folder, write_output
-from jaxsl.cli._terminal import note, print_json, start_jax
+from jaxsl.cli._terminal import echo, note, print_json, start_jax
 
 _OUTPUTS = ("spectra.json", "periods.csv", "spectra.csv", "spectra.png")
 _HEADINGS = {
@@ -117,7 +117,7 @@ def command(
         kappa=model.kappa,
     )
     periods, binned = report.period_table(record, result), report.binned_columns(result)
-    for warning in (warnings := report.review(periods, min_coverage)):
+    for warning in (warnings := report.review(record, periods, min_coverage)):
         note(warning)
     settings = {
         "files": [path.name for path in files],
@@ -144,6 +144,6 @@ def command(
         print_json(document)
     else:
         rows = periods[list(_HEADINGS)].itertuples(index=False)
-        typer.echo(TextTable([*_HEADINGS.values()], [[*map(_cell, row)] for row in rows]))
+        echo(TextTable([*_HEADINGS.values()], [[*map(_cell, row)] for row in rows]))
         if not output:
             note("-o DIR writes the spectra and a figure")

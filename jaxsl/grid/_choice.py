@@ -14,10 +14,20 @@ from jaxsl.grid._conversion import conversion, si_unit
 from jaxsl.grid._search import find, height_of, is_time_mean, refuse_contradiction, standard_name
 from jaxsl.grid._site import entries_of, flags_for, roles_in
 from jaxsl.grid._sums import seems_to_run_on
-from jaxsl.io.meanings._needs import HEIGHT_OF, RADIATION, WAVE_HEIGHT, Need, might_hold, number_in
+from jaxsl.io.meanings._needs import (
+    HEIGHT_OF,
+    RADIATION,
+    WAVE_HEIGHT,
+    Need,
+    might_hold,
+    number_in,
+    says_skin,
+)
 from jaxsl.io.sea._schemes import SCHEMES, gust_depth
 from jaxsl.io.tables._site import SiteKeys
 from jaxsl.io.tables._symbols import product
+from jaxsl.physics._thermodynamics import pressure_above
+from jaxsl.physics.constants import STANDARD_PRESSURE
 
 
 def _joules(units: str) -> float | None:
@@ -59,15 +69,11 @@ class Choice:
 
     def __init__(self, headers: dict[str, xr.DataArray], listed: list[str], request: Request):
         self.entries, site = entries_of(request.site, headers), request.site
-        self._every, hidden = (
-            headers,
-            {n for n, e in self.entries.items() if e.get("variable") == "ignore"},
-        )
+        hidden = {name for name, entry in self.entries.items() if entry.get("variable") == "ignore"}
+        self._every = headers
         self._headers = {name: header for name, header in headers.items() if name not in hidden}
         stated = {
-            role: str(x)
-            for role in ("z0m", "d", "latitude")
-            if (x := getattr(site, role)) is not None
+            k: str(x) for k in ("z0m", "d", "latitude") if (x := getattr(site, k)) is not None
         }
         self._request = dataclasses.replace(
             request, use=stated | roles_in(self.entries) | request.use
@@ -169,10 +175,10 @@ class Choice:
         if self._request.cool_skin is not None:
             return self._request.cool_skin
         name = self.sources["sea_temperature"].value
-        if isinstance(name, str) and (
-            standard_name(self._headers[name]).endswith("_skin_temperature")
-            or standard_name(self._headers[name]) == "surface_temperature"
-            or roles.known_name(self._headers[name]).role == "surface_temperature"
+        header = self._header("sea_temperature")
+        if header is not None and (
+            says_skin(name, standard_name(header), header.attrs.get("long_name"))
+            or "surface_temperature" in (standard_name(header), roles.known_name(header).role)
         ):
             self.notes.append(f"{name} is the temperature of the skin, so no cool skin is added")
             return False
@@ -266,14 +272,18 @@ class Choice:
                 return
         first = need.roles[0]
         self._unmet.append(need)
-        if need.default is not None:
+        if first == "pressure" and (elevation := self._request.site.elevation) is not None:
+            usual = round(float(pressure_above(STANDARD_PRESSURE, elevation)))
+            self.sources[first] = Source(usual, "Pa", "assumed from the site's elevation")
+        elif need.default is not None:
             self.sources[first] = Source(need.default, si_unit(first), "assumed: none found")
         elif not need.optional:
             wanted = " or ".join(" and ".join(choice) for choice in choices)
             spare = f"{self._spare(first)} may hold it, so " * bool(self._spare(first))
+            role = "wind" if spare and {"u", "v", "wind"} <= {*lacking} else lacking[0]
             raise InputError(
                 f"the solver {self.solver} needs {wanted}, but the files hold {self._listed}; "
-                f"{spare}name a variable or a number with --use {lacking[0]}=..."
+                f"{spare}name a variable or a number with --use {role}=..."
             )
 
     def _source(self, role: str, need: Need | None = None) -> Source | None:
@@ -281,7 +291,8 @@ class Choice:
             name = find(role, self._headers)
             if name is None:
                 return None
-            origin = "by its name" if name.lower() in roles.NAMES else "by its standard name"
+            named = roles.known_name(self._headers[name]).role == role
+            origin = "by its name" if named else "by its standard name"
             refuse_contradiction(role, self._headers[name])
             return self._variable(role, name, origin, spare=need in RADIATION)
         text = self._request.use[role]
@@ -337,34 +348,28 @@ class Choice:
             )
         return Source(name, "W m-2", f"{origin}; {units} over {period:g} s", period / size)
 
+    def _height(self, role: str) -> Source | None:
+        level, name = HEIGHT_OF[role], self.sources[role].value
+        if self._request.use.get(level):
+            return self._source(level)
+        if not isinstance(name, str):
+            if level != "z_q":
+                raise InputError(f"{role} is a number; give its height with --use {level}=NUMBER")
+            return self.sources["z_theta"]._replace(origin="assumed: that of the temperature")
+        height, origin = self.entries.get(name, {}).get("height"), "given"
+        if not height:
+            height, origin = height_of(role, self._headers[name], self._request.site.height)
+        if not isinstance(height, str):
+            return Source(height, "m", origin)
+        if height not in self._headers:
+            raise InputError(
+                f"the heights {height} of {name} are in no file; correct the site file"
+            )
+        return self._variable(level, height, origin)
+
     def _find_heights(self) -> None:
         for role in [role for role in self.sources if role in HEIGHT_OF]:
-            level, name = HEIGHT_OF[role], self.sources[role].value
-            if self._request.use.get(level):
-                source = self._source(level)
-            elif stated := self.entries.get(str(name), {}).get("height"):
-                if isinstance(stated, str) and stated not in self._headers:
-                    raise InputError(
-                        f"the heights {stated} of {name} are in no file; correct the site file"
-                    )
-                several = isinstance(stated, str)
-                source = (
-                    self._variable(level, stated, "given")
-                    if several
-                    else Source(stated, "m", "given")
-                )
-            elif isinstance(name, str):
-                height, origin = height_of(role, self._headers[name])
-                several = isinstance(height, str)
-                source = (
-                    self._variable(level, str(height), origin)
-                    if several
-                    else Source(height, "m", origin)
-                )
-            elif level == "z_q":
-                source = self.sources["z_theta"]._replace(origin="assumed: that of the temperature")
-            else:
-                raise InputError(f"{role} is a number; give its height with --use {level}=NUMBER")
+            source = self._height(role)
             assert source is not None
-            if self.sources.setdefault(level, source).value != source.value:
+            if self.sources.setdefault(HEIGHT_OF[role], source).value != source.value:
                 raise InputError("u and v are at different heights; name a pair with --use")

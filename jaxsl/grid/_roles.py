@@ -5,8 +5,9 @@ import re
 from typing import Any, NamedTuple
 
 from jaxsl.io.formats import descriptions, recognised
-from jaxsl.io.meanings._needs import AT_SEA, SEA_STATE, Need, variable_of
+from jaxsl.io.meanings._needs import AT_SEA, HEIGHT_OF, SEA_STATE, Need, variable_of
 from jaxsl.io.tables._cf import STANDARD_NAMES
+from jaxsl.io.tables._names import parse_name
 
 _NAMED = """wind u v temperature q mixing_ratio dew_point relative_humidity sea_temperature
     surface_temperature pressure sea_level_pressure shortwave longwave heat_flux downward_heat_flux
@@ -59,11 +60,22 @@ def producer(variable: Any) -> dict[str, Any]:
     return merged
 
 
+def _by_its_parts(name: str) -> KnownName:
+    """Only with a height, since a model's bare T or U is that of its levels."""
+    parsed = parse_name(name)
+    role = next((r for r in HEIGHT_OF if r in ROLES and variable_of(r) == parsed.variable), "")
+    if not role or parsed.veto or parsed.unknown or not parsed.digits.isdigit():
+        return KnownName()
+    z = int(parsed.digits) * parsed.metres
+    return KnownName(role, z, True) if z >= 1 else KnownName()
+
+
 def known_name(variable: Any) -> KnownName:
     """What a variable's name says, in the sense of its own producer if that is known."""
     name = str(variable.name).lower()
     if name not in NAMES:
-        return KnownName()
+        stated = str(variable.attrs.get("standard_name", "")).strip()
+        return KnownName() if stated not in ("", "unknown") else _by_its_parts(str(variable.name))
     known = _names(producer(variable)).get(name, NAMES[name])
     stated = HEAT_FLUXES.get(str(variable.attrs.get("positive")).lower())
     return KnownName(stated) if stated and known.role in HEAT_FLUXES.values() else known

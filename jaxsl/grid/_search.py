@@ -47,21 +47,21 @@ def is_time_mean(variable: xr.DataArray) -> bool:
 def find(role: str, headers: dict[str, xr.DataArray]) -> str | None:
     """The variable with a known name, or else the only one with a standard name of the role.
 
-    Names come first since ERA5's downward `sshf` has been published with the upward standard name.
+    Last comes a name that a tower's column might have, such as WS_10m.
+    Producers' names come first, since ERA5's downward `sshf` has been published with the upward
+    standard name.
     """
     usable = {
         name: variable
         for name, variable in headers.items()
         if not _is_aloft(variable) and is_mean(variable.attrs, "sum")
     }
-    if named := [name for name in usable if known_name(usable[name]).role == role]:
-        return min(named, key=lambda name: [*NAMES].index(name.lower()))
-    for standard in ROLES[role].split():
-        found = [
-            name
-            for name, variable in usable.items()
-            if standard_name(variable) == standard and name.lower() not in NAMES
-        ]
+    named = [name for name in usable if known_name(usable[name]).role == role]
+    if listed := [name for name in named if name.lower() in NAMES]:
+        return min(listed, key=lambda name: [*NAMES].index(name.lower()))
+    others = {n: standard_name(x) for n, x in usable.items() if n.lower() not in NAMES}
+    ranks = {s: [name for name in others if others[name] == s] for s in ROLES[role].split()}
+    for standard, found in (*ranks.items(), (role, named)):
         if len(found) > 1:
             raise InputError(
                 f"{' and '.join(found)} are each {standard}; choose with --use {role}={found[0]}"
@@ -86,13 +86,17 @@ def refuse_contradiction(role: str, variable: xr.DataArray) -> None:
         raise InputError(f"{name} has the opposite sign to {role}; write --use {known}={name}")
 
 
-def height_of(role: str, variable: xr.DataArray) -> tuple[float | str, str]:
+def height_of(
+    role: str, variable: xr.DataArray, default: float | str | None = None
+) -> tuple[float | str, str]:
     """A height in m, or the name of a coordinate with several; and how it is known."""
     name, (_, usual, fixed) = str(variable.name), known_name(variable)
     if usual and fixed:
         return usual, f"from the name {name}"
     cure = f"give it in m with --use {HEIGHT_OF[role]}=NUMBER"
     found = [coordinate for coordinate in _own_coordinates(variable) if is_height(coordinate)]
+    if not found and default:
+        return default, "from the site file"
     if not found and usual:
         return usual, f"assumed: usual for {name}"
     if len(found) != 1:

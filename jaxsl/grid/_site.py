@@ -1,6 +1,8 @@
 """What a site file and quality flags say of a grid's variables."""
 
-from collections.abc import Hashable, Mapping
+import functools
+from collections.abc import Hashable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from jaxsl.grid._files import Files
 from jaxsl.grid._roles import ROLES
 from jaxsl.io.meanings._needs import HEIGHT_OF, variable_of
 from jaxsl.io.meanings._site_text import entry_line, opening
-from jaxsl.io.tables._cf import fails, flags_of, rejecting_tests
+from jaxsl.io.tables._cf import REJECTING, fails, flag_tests, flags_of
 from jaxsl.io.tables._site import SiteKeys, entry_for, is_pattern, suggestion
 
 _ROLE_OF = {variable_of(role): role for role in ROLES if role not in HEIGHT_OF.values()}
@@ -28,7 +30,22 @@ def entries_of(site: SiteKeys, headers: Mapping[str, xr.DataArray]) -> dict[str,
     if absent := wanted + [flag for flag in flags if flag not in headers]:
         cure = suggestion(absent[0], headers)
         raise InputError(f"the site names a variable {absent[0]!r} that no file has; {cure}")
-    return {name: entry for name, (_, entry, _) in found.items() if entry}
+    entries = {name: entry for name, (_, entry, _) in found.items() if entry}
+    for name in headers if site.missing else ():
+        own = entries.setdefault(name, {})
+        own["missing"] = (*site.missing, *own.get("missing", ()))
+    return entries
+
+
+def for_files(site: SiteKeys, paths: Sequence[Path]) -> SiteKeys:
+    """The settings of all these files together. A variable is read in one way in all of them."""
+    each = [site.for_file(path.name) for path in paths]
+    merged = functools.reduce(SiteKeys.for_file, (path.name for path in paths), site)
+    for own in each:
+        for name, entry in own.columns.items():
+            if entry != merged.columns[name]:
+                raise InputError(f"the site file reads {name} in two ways; run those files apart")
+    return merged
 
 
 def roles_in(entries: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
@@ -50,10 +67,8 @@ def flags_for(name: str, headers: Mapping[str, xr.DataArray], entry: Mapping) ->
         return {entry["flag"]: []}
     own = [flag for flag in flags_of(name, headers[name].attrs) if flag in headers]
     own = [f for f in own if {*headers[f].dims} <= {*headers[name].dims}]
-    tests = {
-        f: rejecting_tests(headers[f].attrs, {}) for f in own if headers[f].dtype.kind in "fiu"
-    }
-    return {flag: each for flag, each in tests.items() if each}
+    tests = {f: flag_tests(headers[f].attrs, {}) for f in own if headers[f].dtype.kind in "fiu"}
+    return {f: each for f, each in tests.items() if any(REJECTING.search(t[2]) for t in each)}
 
 
 def _among(values: xr.Variable, listed: Any) -> xr.Variable:

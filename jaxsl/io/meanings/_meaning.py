@@ -20,6 +20,7 @@ from jaxsl.io.tables._site import SiteKeys, entry_for
 from jaxsl.io.tables._table import FileTable
 from jaxsl.io.tables._times import column_named
 from jaxsl.io.tables._units import (
+    CURRENTS,
     EXTRAS,
     MEANS,
     SURFACE,
@@ -39,7 +40,7 @@ _CODED = {*MEANS, *SURFACE, "wind_direction", "ustar"} - {
     "vapour_density",
     "vapour_mole_fraction",
 } | {"wind_w", "sonic_temperature", "sea_temperature"}
-_IN_WATER = ("sea_temperature", "salinity")
+_IN_WATER = ("sea_temperature", "salinity", *CURRENTS)
 _OWN_HEIGHT = re.compile(
     r"(?:z|height)[ _]?(?:(?P<u>u|ws|wind)|(?P<t>t|ta|temp|theta)|(?P<q>q|rh))[ _]?(?P<level>\d*)"
 )
@@ -54,6 +55,7 @@ class Kind(NamedTuple):
         choose: leaves out the columns that it will not use, and has the others' values loaded.
         loose: a name may go on with unknown words.
         strict: a column that it knows by name is not passed over for a fault in its unit.
+        bad_flags: the codes that mean bad data in all the usual scales of this kind.
     """
 
     name: str
@@ -62,6 +64,7 @@ class Kind(NamedTuple):
     choose: Callable[[list[Column], FileTable, SiteKeys], None]
     loose: bool = False
     strict: bool = False
+    bad_flags: tuple[int, ...] = ()
 
 
 def _parse(table: FileTable, name: str, names: set[str]) -> Name:
@@ -196,10 +199,12 @@ def _take_unit(column: Column, texts: list[str]) -> None:
         column.problem = f"{cause}; {choices}"
 
 
-def load_values(column: Column, table: FileTable, *, patient: bool = False) -> None:
+def load_values(
+    column: Column, table: FileTable, codes: tuple = (), *, patient: bool = False
+) -> None:
     """Give a column its numbers, without missing codes. If `patient`, text is only its problem."""
     coded = column.variable in _CODED and column.unit != "cm/s" and column.scale == 1
-    codes = (*(_CODES if coded else ()), *column.said.get("missing", ()))
+    codes = (*codes, *(_CODES if coded else ()), *column.said.get("missing", ()))
     try:
         column.values = table.numbers(column.name, codes)
     except InputError as error:

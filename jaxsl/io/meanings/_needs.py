@@ -25,7 +25,9 @@ HEIGHT_OF = {
     **dict.fromkeys(("wind", "u", "v"), "z"),
     "temperature": "z_theta",
     **dict.fromkeys(("q", "mixing_ratio", "dew_point", "relative_humidity"), "z_q"),
+    "vapour_pressure": "z_q",
 }
+_SOMETHING_ELSE = re.compile(r"\b(net|up|upward|upwelling|outgoing|reflected|tendency|ptdy)\b")
 
 
 def variable_of(role: str) -> str:
@@ -75,6 +77,7 @@ SEA_STATE = (
     Need("phase_speed peak_period", optional=True),
     Need("rain", optional=True),
 )
+CURRENT = Need("current_u+current_v current_speed+current_direction", optional=True)
 WAVE_HEIGHT = Need("wave_height", optional=True)
 
 
@@ -85,6 +88,13 @@ def might_hold(role: str, unused: Mapping[str, tuple[str, str]]) -> str:
     for name, (described, unit) in unused.items():
         words = re.sub(r"[\W_]+|(?<=[a-z]{2})(?=\d)|(?<=[a-y])\d+$", " ", plain(name))
         by_unit = variable == "pressure" and unit_named(variable, unit)
-        if by_unit or re.search(hint, f"{words} {plain(described)}"):
+        text = f"{words} {plain(described)}"
+        if (by_unit or re.search(hint, text)) and not _SOMETHING_ELSE.search(text):
             found.append(name)
     return listing(found)
+
+
+def says_skin(*texts: object) -> bool:
+    """Whether a temperature's names say that it is of the sea's skin, and not of the water."""
+    said = re.sub(r"sub\W?_?skin", "", " ".join(map(str, texts)).lower())
+    return bool(re.search(r"skin|radiometr|infra.?red", said))

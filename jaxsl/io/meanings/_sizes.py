@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsl.io.meanings._column import Column, in_use
 from jaxsl.io.meanings._humidity import specific_humidity
-from jaxsl.io.tables._units import HUMIDITIES, LIMITS, MEANS, TEMPERATURES, UNITS, WINDS
+from jaxsl.io.tables._units import CURRENTS, HUMIDITIES, LIMITS, MEANS, TEMPERATURES, UNITS, WINDS
 from jaxsl.io.tables._vocabulary import KINEMATIC
 from jaxsl.physics.constants import STANDARD_PRESSURE
 
@@ -12,8 +12,11 @@ _THERMOMETERS: tuple[str, ...] = (*TEMPERATURES, "dew_point", "surface_temperatu
 _THERMOMETERS += ("sea_temperature", "sonic_temperature")
 _RARE = ("inHg", "mmHg", "mol/mol")  # These are never guessed for a humidity.
 _HEAT_FLUXES = ("sensible_heat_flux", "buoyancy_flux")
-# A surface value with no unit takes that of the air's values.
-_AIR_OF = {"surface_temperature": TEMPERATURES, "surface_humidity": HUMIDITIES[:2]}
+_COMPONENTS = ("wind_u", "wind_v", "wind_w")
+# A surface value with no unit takes that of the air's values, and a component that of the others.
+_LIKE: dict[str, tuple[str, ...]]
+_LIKE = {"surface_temperature": TEMPERATURES, "surface_humidity": HUMIDITIES[:2]}
+_LIKE |= dict.fromkeys(_COMPONENTS, _COMPONENTS) | dict.fromkeys(CURRENTS[:2], CURRENTS[:2])
 # Where a median can lie, in SI units. Outside, the unit is wrong.
 _POSSIBLE = {name: LIMITS[name] for name in ("shortwave", "longwave", "sea_level_pressure")} | {
     **dict.fromkeys(_THERMOMETERS, (175.0, 345.0)),
@@ -89,7 +92,9 @@ def _guess(column: Column, typical: np.ndarray, temperature: float | None) -> st
             return "degC"
         return "degF" if middle > 52 and high < 130 else None
     if variable in WINDS:
-        return "m/s" if abs(middle) <= 25 else None
+        return "m/s" if abs(middle) <= 25 and (variable == WINDS[0] or largest < 75) else None
+    if variable in CURRENTS[:3]:  # As many files give them in cm/s.
+        return "m/s" if largest < 3 else None
     if variable in HUMIDITIES:
         return _humidity_unit(variable, typical, temperature)
     if variable == "surface_humidity":
@@ -152,8 +157,8 @@ def settle_units(columns: list[Column]) -> None:
             families.setdefault(key, []).append(column)
         stated = {column.unit for column in own if column.unit and variable not in _HEAT_FLUXES}
         stated -= {unit for unit in stated if UNITS[variable][unit].squared}
-        if air := _AIR_OF.get(variable):
-            stated = stated or {column.unit for column in in_use(columns, *air) if column.unit}
+        if like := _LIKE.get(variable):
+            stated = stated or {column.unit for column in in_use(columns, *like) if column.unit}
         for family in families.values():
             _settle(family, stated, temperature)
             typical = _typical(family) if variable in TEMPERATURES else None

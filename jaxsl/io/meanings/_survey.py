@@ -1,6 +1,7 @@
 """Take a table through the stages that all readers share, and describe what was understood."""
 
 import dataclasses
+import difflib
 import re
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxsl.io.meanings._meaning import Kind, understand
 from jaxsl.io.meanings._quality import apply_flags
 from jaxsl.io.meanings._sizes import settle_units
 from jaxsl.io.tables._lines import listing
-from jaxsl.io.tables._site import SiteKeys
+from jaxsl.io.tables._site import SiteKeys, entry_for, is_pattern, matches
 from jaxsl.io.tables._table import FileTable
 from jaxsl.io.tables._times import Timing, read_timing
 from jaxsl.io.tables._units import UNITS
@@ -34,7 +35,10 @@ class Survey:
     def unused(self) -> dict[str, tuple[str, str]]:
         """The description and the unit of each column that is left out and may hold a mean."""
         return {
-            c.name: (c.said.get("described", ""), self.table.units.get(c.name) or c.parsed.unit)
+            c.name: (
+                " ".join(c.said.get(key, "") for key in ("described", "standard")),
+                self.table.units.get(c.name) or c.parsed.unit,
+            )
             for c in self.columns
             if c.ignored and c.ignored not in ("not a mean", "a flag or a count")
         }
@@ -47,11 +51,34 @@ def judge(table: FileTable, site: SiteKeys, kind: Kind) -> Survey:
     timing = read_timing(table, site)
     columns = understand(table, site, kind, timing.columns)
     settle_units(columns)
-    apply_flags(in_use(columns), table, site)
+    apply_flags(in_use(columns), table, site, kind.bad_flags)
     for column in columns:
         if column.ignored and column.ignored != UNRECOGNISED:
             column.problem = ""
     return Survey(table, site, timing, columns, len(table.frame))
+
+
+def unused_keys(surveys: list[Survey], site: SiteKeys) -> list[str]:
+    """A site file may describe more than these files hold, but a near miss is a typing error."""
+    wanted = {key: None for each in surveys for key in each.site.columns}
+    found, keys = set(), {}
+    for each in surveys if wanted else []:
+        names = each.table.frame.columns
+        for name in names:
+            keys[name] = entry_for(each.site, name, each.table.parents.get(name), names)[0]
+            found.update(keys[name])
+    absent = [key for key in wanted if key not in found]
+    for key in absent:
+        if is_pattern(key) and site.format == 1 and len(absent) == len(wanted):
+            raise InputError(f"the site file has the pattern {key!r}, which needs format = 2")
+        close = difflib.get_close_matches(key, [c for c in keys if not keys[c]], n=1, cutoff=0.8)
+        if (close and not is_pattern(key)) or len(absent) == len(wanted):
+            cure = (
+                f"did you mean {close[0]}?" if close else f"the columns are {listing([*keys], 12)}"
+            )
+            raise InputError(f"the site names a column {key!r} that no file has; {cure}")
+    absent += [p for p in site.files if not any(matches(s.table.source, p) for s in surveys)]
+    return [f"in the site file but not found: {listing(absent, 12)}"] if absent else []
 
 
 def said_once(notes: list[tuple[str, str]]) -> list[str]:

@@ -1,5 +1,6 @@
 """Give each role of an air-sea scheme a column, a number or its default, and say which."""
 
+import shlex
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from jaxsl._core.errors import InputError
 from jaxsl.io.meanings._column import Column, in_use, raise_problems
 from jaxsl.io.meanings._meaning import NEUTRAL_WIND
 from jaxsl.io.meanings._needs import (
+    CURRENT,
     HEIGHT_OF,
     Need,
     might_hold,
@@ -18,8 +20,10 @@ from jaxsl.io.meanings._needs import (
 )
 from jaxsl.io.meanings._sizes import in_si
 from jaxsl.io.meanings._survey import Survey
+from jaxsl.io.tables._lines import listing
 from jaxsl.io.tables._times import column_named, days_of_the_year
 from jaxsl.io.tables._units import LIMITS
+from jaxsl.physics._thermodynamics import pressure_above
 
 _EVIDENCE = ("given", "by its format or attributes", "by its name", "by its name")
 
@@ -58,7 +62,9 @@ class Inputs:
             )
         if column.problem == NEUTRAL_WIND:
             raise InputError(f"{column.name}: {NEUTRAL_WIND}; name the measured wind")
-        cure = f"; or give --units {column.name}=UNIT" * ("`unit`" in column.problem)
+        cure = f"; or give --units {shlex.quote(f'{column.name}=UNIT')}" * (
+            "`unit`" in column.problem
+        )
         raise_problems(self._table.source, [column], cure)
         values = in_si(column.values, column.variable, column.unit)
         low, high = LIMITS.get(column.variable, (0, np.inf))
@@ -71,6 +77,9 @@ class Inputs:
             )
             values = np.where(beyond, np.nan, values)
         how += "".join(f"; its {key} is assumed" for key in sorted(column.assumed - {"height"}))
+        z = column.height or column.said.get("sensor_height")
+        if column.variable == "pressure" and isinstance(z, float | int) and z > 0:
+            values, how = pressure_above(values, -z), f"{how}; brought down from {z:g} m"
         unit = f"{column.scale:g} " * (column.scale != 1) + column.unit
         return Input(values, column.name, unit, how)
 
@@ -125,6 +134,8 @@ class Inputs:
                 if column.ignored and column.variable in map(variable_of, need.roles)
             ]
             cure = hint if spare else f"name a column or an SI number with --use {role}=..."
+            if not spare and (others := listing([*self._survey.unused()], 8)):
+                cure += f" (not recognised: {others})"
             raise InputError(f"{self._table.source} has no {wanted}{''.join(reasons[:2])}; {cure}")
         how = "assumed" if empty or spare else "assumed: none found"
         if need.default is not None:
@@ -132,6 +143,25 @@ class Inputs:
         if empty or spare:
             fate = "not used" if need.optional else "assumed"
             self.notes.append(f"{role} is {fate}, " + (f"as {blank}" if empty else f"but {hint}"))
+
+    def meet_current(self) -> None:
+        """A current counts only beside the wind's direction, and stops no run unless named."""
+        before, direction = dict(self.found), Need("u+v wind_direction", optional=True)
+        try:
+            self.meet(CURRENT)
+            if len(self.found) > len(before) or self._use.get("wind_direction") is not None:
+                self.meet(direction._replace(optional=False))
+        except InputError as error:
+            if any(self._use.get(role) is not None for role in (*CURRENT.roles, *direction.roles)):
+                raise
+            self.found = before
+            self.notes.append(f"the current is not used: {error}")
+        roles = [role for role in (*CURRENT.roles, *direction.roles) if role in self.found]
+        unknown = sum(np.isnan(self.found[role].values) for role in roles)
+        if self.found.keys() & CURRENT.roles and (count := np.count_nonzero(unknown)):
+            self.notes.append(
+                f"records with no current or no direction, as in still water: {count}"
+            )
 
     def meet_heights(self) -> None:
         """Ships and buoys share no usual height, so only that of the humidity may be assumed."""

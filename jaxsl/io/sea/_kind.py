@@ -4,13 +4,14 @@ import numpy as np
 
 from jaxsl.io.meanings._column import BY_OWN_NAME, UNKNOWN_WORD, Column, in_use
 from jaxsl.io.meanings._meaning import Kind, as_heights, load_values
-from jaxsl.io.meanings._needs import HEIGHT_OF, variable_of
+from jaxsl.io.meanings._needs import HEIGHT_OF, says_skin, variable_of
 from jaxsl.io.tables._site import SiteKeys
 from jaxsl.io.tables._table import FileTable
 from jaxsl.io.tables._times import column_named
 from jaxsl.io.tables._vocabulary import SEA_NAMES
 
-_VARIABLES = {variable for _, variable, _ in SEA_NAMES} | {"mixing_ratio"}
+_VARIABLES = {variable for _, variable, _ in SEA_NAMES} | {"mixing_ratio", "vapour_pressure"}
+_NINES = (99, 99.9, 99.99)  # Buoys mark a missing value so, whatever the unit.
 # These letters stand for each variable in the names zu, zt and zq.
 _LEVEL_OF = {
     variable_of(role): {"z": "u", "z_theta": "t", "z_q": "q"}[level]
@@ -20,14 +21,14 @@ _LEVEL_OF = {
 
 def _second_meanings(columns: list[Column]) -> None:
     for column in in_use(columns):
-        said = f"{column.name} {column.said.get('described', '')}".lower().replace("-", "")
+        is_skin = says_skin(column.name, column.said.get("described"))
         if column.parsed.unknown:
             column.ignore(UNKNOWN_WORD)
         elif column.evidence > BY_OWN_NAME and column.parsed.stem in ("speed", "vel", "velocity"):
             column.ignore("it may be the ship's speed")
-        elif column.variable == "sea_temperature" and "skin" in said.replace("subskin", ""):
+        elif column.variable == "sea_temperature" and is_skin:
             column.variable = "surface_temperature"
-        elif column.parsed.stem == "u" and column.evidence == BY_OWN_NAME:
+        elif column.parsed.stem in ("u", "un") and column.evidence >= BY_OWN_NAME:
             # With no v beside it, u is the speed, as in the files of COARE.
             column.variable = "wind_u" if in_use(columns, "wind_v") else "wind_speed"
 
@@ -85,7 +86,8 @@ def _choose(columns: list[Column], table: FileTable, site: SiteKeys) -> None:
         if column.evidence > BY_OWN_NAME and not table.holds_numbers(column.name):
             column.ignore("text")
         else:
-            load_values(column, table, patient=True)
+            coded = column.variable == "wind_speed" and column.unit != "cm/s" and column.scale == 1
+            load_values(column, table, _NINES * coded, patient=True)
     for variable in {column.variable for column in in_use(columns)} - {"height"}:
         _keep_best(in_use(columns, variable))
 
@@ -95,4 +97,5 @@ def _is_level(column: Column) -> bool:
     return column.parsed.boom in ("u", "t", "q") or column.name.lower().split()[0] == "z"
 
 
-SEA = Kind("sea", _VARIABLES, SEA_NAMES, _choose, strict=True)
+# A flag of 4 is bad in the scales of OceanSITES, QARTOD, SeaDataNet and WOCE alike.
+SEA = Kind("sea", _VARIABLES, SEA_NAMES, _choose, strict=True, bad_flags=(4,))

@@ -1,7 +1,6 @@
 """Read a ship's or buoy's records as the arguments of an air-sea scheme."""
 
 import dataclasses
-import functools
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +11,7 @@ import pandas as pd
 from jaxsl._core.errors import InputError
 from jaxsl.io.meanings._needs import (
     AT_SEA,
+    CURRENT,
     RADIATION,
     SEA_STATE,
     WAVE_HEIGHT,
@@ -19,7 +19,7 @@ from jaxsl.io.meanings._needs import (
     number_in,
     variable_of,
 )
-from jaxsl.io.meanings._survey import Survey, judge
+from jaxsl.io.meanings._survey import Survey, judge, unused_keys
 from jaxsl.io.sea._inputs import Input, Inputs
 from jaxsl.io.sea._kind import SEA
 from jaxsl.io.sea._schemes import SCHEMES, gust_depth, sea_arguments
@@ -28,12 +28,13 @@ from jaxsl.io.tables._site import SiteKeys, load_site
 from jaxsl.io.tables._table import FileTable
 from jaxsl.io.tables._times import column_named
 
-_AIR = (Need("wind u+v"), Need("temperature"), Need("relative_humidity dew_point q mixing_ratio"))
+HUMIDITY = Need("relative_humidity dew_point q mixing_ratio vapour_pressure")
+_AIR = (Need("wind u+v"), Need("temperature"), HUMIDITY)
 _WATER = Need("sea_temperature surface_temperature")
 _WARM = tuple(map(Need, ("shortwave", "longwave", "latitude", "longitude", "sea_depth")))
-_EVERY = (*_AIR, _WATER, *AT_SEA, *_WARM, *SEA_STATE, WAVE_HEIGHT)
+_EVERY = (*_AIR, _WATER, *AT_SEA, *_WARM, *SEA_STATE, WAVE_HEIGHT, CURRENT)
 ROLES = [*dict.fromkeys(role for need in _EVERY for role in need.roles)]
-ROLES += ["boundary_layer_height", "z", "z_theta", "z_q", "day"]
+ROLES += ["wind_direction", "boundary_layer_height", "z", "z_theta", "z_q", "day"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +59,7 @@ class SeaRecord:
     keys: pd.DataFrame
     notes: list[str]
 
-    @functools.cached_property
+    @property
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments of the scheme, or of `warm_layer.scan` if read for that."""
         given = {role: each.values for role, each in self.inputs.items()}
@@ -90,7 +91,10 @@ def record_of(
     found: Survey, scheme: str, use: Mapping[str, Any], cool_skin: bool | None, warm_layer: bool
 ) -> SeaRecord:
     """What a scheme needs of a survey, or an error that says what is lacking."""
-    inputs = Inputs(found, use)
+    inputs, absent = (
+        Inputs(found, use),
+        unused_keys([found], dataclasses.replace(found.site, files={})),
+    )
     for need in (*_AIR, _WATER):
         inputs.meet(need)
     sea = inputs.column_of("sea_temperature")
@@ -110,6 +114,7 @@ def record_of(
         fate = "and is cooled again, as was asked" if has_skin else "so no cool skin is added"
         inputs.notes.append(f"{skin.source} is the temperature of the skin, {fate}")
     inputs.meet_heights()
+    inputs.meet_current()
     needs = [*(_WARM if warm_layer else ()), *AT_SEA, *(RADIATION if has_skin else ())]
     if SCHEMES[scheme].gustiness:
         needs.append(Need("boundary_layer_height", gust_depth(scheme)))
@@ -124,7 +129,7 @@ def record_of(
         raise InputError(f"{scheme} would not use {unused[0]} here; leave it out")
     timing, table = found.timing, found.table
     times, keys = None if timing.undecided else timing.times, table.frame[timing.columns]
-    notes = table.notes + inputs.notes
+    notes = table.notes + absent + inputs.notes
     return SeaRecord(scheme, inputs.found, has_skin, times, timing.utc_offset, keys, notes)
 
 
@@ -142,7 +147,7 @@ def read_sea(
     """Read a ship's or buoy's file as it is, for one of the air-sea schemes.
 
     Values that flags reject, missing codes and values that no measurement has become NaN.
-    docs/sea.md lists the roles, their names and their defaults.
+    docs/files.md lists the roles, their names and their defaults.
 
     Args:
         source: a path (delimited text, packed or not; xlsx; NetCDF), a DataFrame or a Dataset.

@@ -1,5 +1,6 @@
 """The fluxes of a ship's or buoy's records as a table, and why some records have none."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,10 @@ import pandas as pd
 
 from jaxsl._core.errors import InputError
 from jaxsl._core.status import Status
-from jaxsl.io.sea._read import SeaRecord
+from jaxsl.io.sea._read import HUMIDITY, SeaRecord
 from jaxsl.io.sea._schemes import SCHEMES
 from jaxsl.io.tables._dates import zone_text
+from jaxsl.io.tables._units import CURRENTS
 from jaxsl.physics.constants import DRY_LAPSE_RATE
 from jaxsl.surface._fluxes import Fluxes
 from jaxsl.warm_layer import scan
@@ -18,8 +20,9 @@ _OUTPUTS = (
     *("status", "stress", "sensible_heat_flux", "latent_heat_flux", "rain_heat_flux"),
     *("ustar", "zeta", "theta_surface", "extrapolated"),
 )
+_SHORTEST = 1024
 # A gap in one of these costs a record none of its turbulent fluxes.
-_OPTIONAL = ("rain", "phase_speed", "peak_period", "wave_height")
+_OPTIONAL = ("rain", "phase_speed", "peak_period", "wave_height", "wind_direction", *CURRENTS)
 
 
 def _at_ten_metres(fluxes: Fluxes, closure: str, z: Any) -> dict[str, np.ndarray]:
@@ -39,10 +42,20 @@ def _at_ten_metres(fluxes: Fluxes, closure: str, z: Any) -> dict[str, np.ndarray
     return columns | {"neutral_wind_10m": neutral[0]}
 
 
-def _solved(record: SeaRecord, order: np.ndarray) -> dict[str, Any]:
-    """The columns for the records in this order."""
-    scheme, warm = SCHEMES[record.scheme], {}
-    given = {k: v[order] if np.ndim(v) == 1 else v for k, v in record.arguments.items()}
+def _padded(record: SeaRecord, order: np.ndarray) -> SeaRecord:
+    """In this order, and then missing up to one of a few lengths, which share their programs."""
+    step = max(_SHORTEST, 2 ** (len(order).bit_length() - 2))
+    blanks = np.full(-len(order) % step, np.nan)
+    series = {
+        role: each._replace(values=np.append(each.values[order], blanks))
+        for role, each in record.inputs.items()
+        if np.ndim(each.values)
+    }
+    return dataclasses.replace(record, inputs=record.inputs | series)
+
+
+def _solved(record: SeaRecord) -> dict[str, Any]:
+    scheme, given, warm = SCHEMES[record.scheme], record.arguments, {}
     rain = given.get("rain")
     if rain is not None:
         given["rain"] = np.nan_to_num(rain)
@@ -62,7 +75,8 @@ def flux_table(record: SeaRecord) -> pd.DataFrame:
     """A row for each of the file's, in its order. The warm layer runs in the order of time."""
     count, day = len(record.keys), record.inputs.get("day")
     order = np.argsort(day.values, kind="stable") if day else np.arange(count)
-    columns = {name: np.broadcast_to(x, count) for name, x in _solved(record, order).items()}
+    solved = _solved(_padded(record, order))
+    columns = {name: np.resize(np.asarray(x), count) for name, x in solved.items()}
     table = pd.DataFrame(columns, index=order).sort_index()
     table["status"] = table["status"].map({int(code): code.name for code in Status})
     keys = record.keys
@@ -100,9 +114,7 @@ def _suspects(record: SeaRecord, invalid: np.ndarray) -> str:
         for k, v in record.arguments.items()
         if np.ndim(v) or k[0] == "z"
     }
-    humidity = next(
-        r for r in ("relative_humidity", "dew_point", "q", "mixing_ratio") if r in record.inputs
-    )
+    humidity = next(role for role in HUMIDITY.roles if role in record.inputs)
     tests = {
         "sea_temperature": (given.get("sea_temperature", np.nan) < 272.2, "may be frozen"),
         humidity: (given.get("relative_humidity", np.nan) > 1.05, "is past saturation"),

@@ -45,6 +45,10 @@ def wind_speed(given: Fields) -> Array:
     )
 
 
+def _bearing(size: Any, degrees: Any) -> tuple[Array, Array]:
+    return size * jnp.sin(jnp.deg2rad(degrees)), size * jnp.cos(jnp.deg2rad(degrees))
+
+
 def _over_water(given: Fields, pressure: Array) -> Array:
     """The relative humidity over water, where the producer gives it over ice in frost."""
     air, fraction = given["temperature"], given["relative_humidity"]
@@ -60,6 +64,8 @@ def relative_humidity(given: Fields, pressure: Array) -> Array:
     if given.keys() & {"q", "mixing_ratio"}:
         source = specific_humidity(given)
         vapor = source * pressure / (MOLAR_MASS_RATIO + (1 - MOLAR_MASS_RATIO) * source)
+    elif "vapour_pressure" in given:
+        source = vapor = given["vapour_pressure"]
     else:
         source = given["dew_point"]
         vapor = moist.saturation_vapor_pressure(temperature=source, pressure=pressure)

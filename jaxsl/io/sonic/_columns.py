@@ -4,9 +4,10 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from jaxsl._core.errors import InputError
-from jaxsl.io.meanings._column import BY_USER, Column, in_use, raise_problems
+from jaxsl.io.meanings._column import BY_OWN_NAME, BY_USER, Column, in_use, raise_problems
 from jaxsl.io.meanings._meaning import Kind, load_values
 from jaxsl.io.meanings._sizes import in_si
 from jaxsl.io.meanings._survey import Survey, judge
@@ -26,6 +27,7 @@ _CHANNELS = {
     "w": ("wind_w",),
     "temperature": ("sonic_temperature", "speed_of_sound", "air_temperature"),
 }
+_WARMTH = re.compile(r"(?i)^t|temp|theta|sound|sos|^c(?![a-z\d])")
 _GAMMA_R = 403.0  # In dry air the square of the speed of sound is this many m2/s2 for each K.
 
 
@@ -93,21 +95,58 @@ def _channel(found: Survey, channel: str) -> Column:
         )
     (column,) = best
     raise_problems(source, best, ", or convert it")
-    if channel == "temperature" and is_slow(column.values):
-        cause = f"{column.name} changes as a slow thermometer does, and would lose the heat flux"
-        if column.variable == "air_temperature" and not column.named:
-            raise InputError(f"{source}: {cause}; name the sonic's own with `columns=`")
-        found.table.notes.append(f"check: {cause}")
+    if channel == "temperature":
+        _refuse_slow(found, column)
     return column
 
 
-def read_channels(found: Survey) -> tuple[np.ndarray, str]:
-    """Samples shaped (4, rows) in m/s and K, NaN where flagged, and what was understood."""
+def _livelier(found: Survey, column: Column) -> list[str]:
+    """The unused columns that may be a sonic's temperature, and vary far more than this one."""
+    table, names = found.table, []
+    for other in found.columns:
+        if (
+            other.ignored
+            and _WARMTH.search(other.name)
+            and table.frame[other.name].dtype.kind == "f"
+        ):
+            own, values = (
+                pd.Series(x[:100_000]) for x in (column.values, table.numbers(other.name))
+            )
+            near = any(abs(values.median() - own.median() - step) < 15 for step in (0, 273, -273))
+            if (near or 290 < values.median() < 370) and values.diff().std() > 3 * own.diff().std():
+                names.append(other.name)
+    return names
+
+
+def _refuse_slow(found: Survey, column: Column) -> None:
+    """A slow thermometer would lose the heat flux. The user may still insist on one."""
+    in_doubt = column.variable == "air_temperature" and not column.named
+    rivals = _livelier(found, column) if in_doubt else []
+    if rivals or is_slow(column.values):
+        cause = f"{column.name} changes as a slow thermometer does, and would lose the heat flux"
+        if in_doubt:
+            hint = f", perhaps {listing(rivals)}," * bool(rivals)
+            raise InputError(
+                f"{found.table.source}: {cause}; name the sonic's own{hint} with `columns=`"
+            )
+        found.table.notes.append(f"check: {cause}")
+    elif in_doubt and column.evidence > BY_OWN_NAME:
+        found.table.notes.append(f"check: {column.name} is assumed to be as fast as the sonic")
+
+
+def read_channels(found: Survey) -> tuple[np.ndarray, list[str], str]:
+    """Samples shaped (4, rows) in m/s and K, NaN where flagged; their columns; a description."""
     columns = [_channel(found, channel) for channel in _CHANNELS]
     samples = np.stack([in_si(c.values, c.variable, c.unit) for c in columns])
-    labels = [f"{c.name} ({'assumed ' * ('unit' in c.assumed)}{c.unit})" for c in columns]
+    labels = [
+        c.name + f" ({'assumed ' * ('unit' in c.assumed)}{c.unit})" * (f"({c.unit})" not in c.name)
+        for c in columns
+    ]
     if columns[3].variable == "speed_of_sound":
         samples[3] = samples[3] ** 2 / _GAMMA_R
         labels[3] += ", as the speed of sound"
-    samples[:, diagnosed(found)] = np.nan
-    return samples, f"u, v, w and temperature from {', '.join(labels)}"
+    if (zeros := np.logical_and.reduce([c.values == 0 for c in columns])).any():
+        found.table.notes.append(f"samples of four zeros, left out: {zeros.sum()}")
+    samples[:, diagnosed(found, columns) | zeros] = np.nan
+    names = [column.name for column in columns]
+    return samples, names, f"u, v, w and temperature from {', '.join(labels)}"

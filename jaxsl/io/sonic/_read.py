@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsl._core.errors import InputError
 from jaxsl.io.meanings._column import in_use
-from jaxsl.io.meanings._survey import Survey
+from jaxsl.io.meanings._survey import Survey, unused_keys
 from jaxsl.io.sonic._columns import ELAPSED, read_channels, survey
 from jaxsl.io.sonic._faults import drop_frozen
 from jaxsl.io.sonic._grid import FASTEST_RATE, SECOND, USE_RATE, cut, in_order, positions
@@ -31,6 +31,7 @@ class SonicRecord:
         start: each period's first sample, as a time or, without dates, in seconds.
         notes: what was understood, assumed or left out.
         utc_offset: the hours by which `start` is ahead of UTC, or None if no file states them.
+        columns: the names that the channels have in the files.
     """
 
     channels: dict[str, np.ndarray]
@@ -38,6 +39,7 @@ class SonicRecord:
     start: np.ndarray
     notes: list[str]
     utc_offset: float | None = None
+    columns: tuple[str, ...] = _CHANNELS
 
 
 def _are_four(names: Sequence[str]) -> bool:
@@ -108,7 +110,8 @@ def read_sonic(
         own = settings.for_file(name)
         own = own if rate is None else dataclasses.replace(own, time=(), time_format=None)
         found = survey(open_table(path, name, own), own, columns)
-        part, understood = read_channels(found)
+        part, names, understood = read_channels(found)
+        notes += [] if parts else unused_keys([found], dataclasses.replace(own, files={}))
         if rate is None:
             stamps.append(_times(found, zones))
             at_end = found.timing.stamp == "end"
@@ -119,8 +122,12 @@ def read_sonic(
             f"the files' time zones differ or are not all stated; all are now UTC{zones[0]:+g}"
         )
     samples = np.concatenate(parts, axis=1)
-    if blank := [name for name, row in zip(_CHANNELS, samples, strict=True) if np.isnan(row).all()]:
-        raise InputError(f"{', '.join(blank)} is always missing; check the files and `columns=`")
+    if (blank := np.isnan(samples).all(axis=1)).any():
+        channels, sources = (", ".join(np.compress(blank, x)) for x in (_CHANNELS, names))
+        cause = next((f" ({note})" for note in notes if " marks " in note or " flag " in note), "")
+        raise InputError(
+            f"{channels} is always missing in {sources}{cause}; check the files and `columns=`"
+        )
     if len({stamp.dtype.kind for stamp in stamps}) > 1:
         raise InputError(f"only some of the files have dates; {USE_RATE}")
     if rate is None:
@@ -157,4 +164,5 @@ def read_sonic(
         start if start.dtype.kind == "M" else start / SECOND,
         list(dict.fromkeys(notes)),
         zones[0] if zones else None,
+        tuple(names),
     )

@@ -44,7 +44,7 @@ def period_table(record: SonicRecord, result: SonicStatistics) -> pd.DataFrame:
     )
 
 
-def review(periods: pd.DataFrame, min_coverage: float) -> list[str]:
+def review(record: SonicRecord, periods: pd.DataFrame, min_coverage: float) -> list[str]:
     """Warnings about the periods; an error if none is usable."""
     usable = periods[periods["status"] == "OK"]
     if usable.empty and (periods["status"] == "INVALID").any():
@@ -52,9 +52,11 @@ def review(periods: pd.DataFrame, min_coverage: float) -> list[str]:
             "no sample is plausible (winds within 100 m/s, 150 to 400 K); check the columns' units"
         )
     if usable.empty:
+        gaps = [np.isnan(values).sum() for values in record.channels.values()]
+        worst = f"{record.columns[np.argmax(gaps)]} has most gaps; " * (max(gaps) > min(gaps))
         raise InputError(
             f"no period is usable: the best has {periods['coverage'].max():.1%} of its samples and "
-            f"needs {min_coverage:.0%}; shorten --period or lower --min-coverage"
+            f"needs {min_coverage:.0%}; {worst}shorten --period or lower --min-coverage"
         )
     kurtosis = usable.filter(like="kurtosis")
     counts = {

@@ -12,7 +12,7 @@ from jaxsl.io.tables._units import UNITS, unit_named
 
 _CF = descriptions("tables")["cf"]
 STANDARD_NAMES: dict[str, str] = _CF["standard_names"]
-REJECTING = re.compile(_CF["rejected"], re.IGNORECASE)
+REJECTING, DOUBTING = (re.compile(_CF[key], re.IGNORECASE) for key in ("rejected", "doubted"))
 _VARIABLE_OF = {name: key for key, names in STANDARD_NAMES.items() for name in names.split()}
 _NOT_THE_WIND = re.compile(r"(platform|ship|vessel).relative|^(relative|apparent) wind", re.I)
 _LEVELS = ("level", "lev", "levels")
@@ -77,6 +77,8 @@ def is_depth(name: str, variable: Any) -> bool:
 
 def _sensor_height(attrs: Any) -> float | None:
     """The m above the surface that an attribute gives, as those of SAMOS and OceanSITES do."""
+    if "sensor" not in str(attrs.get("mslp_indicator", "sensor")):
+        return None  # This pressure is reduced to sea level already, or may be.
     for key, sign in (("sensor_height", 1), ("height", 1), ("sensor_depth", -1)):
         found = re.fullmatch(r"(-?\d+\.?\d*) ?(m|meters?)?", str(attrs.get(key)).strip())
         if found and 0 < abs(float(found[1])) < 500:  # Codes mark those that are not known.
@@ -89,6 +91,7 @@ def stated_by(name: str, dataset: Any) -> dict[str, Any]:
     attrs = dataset.variables[name].attrs
     standard, described = (str(attrs.get(k, "")).strip() for k in ("standard_name", "long_name"))
     stated: dict[str, Any] = {"described": described, "sensor_height": _sensor_height(attrs)}
+    stated["standard"] = standard.replace("_", " ")
     stated["downward"] = "downward" in standard or str(attrs.get("positive")).lower() == "down"
     if not is_mean(attrs):
         return stated | {"ignored": "not a mean"}
@@ -117,8 +120,16 @@ def flags_of(name: str, attrs: Any) -> list[str]:
     return [*dict.fromkeys([*listed, f"qc_{name}", f"{name}_QC", f"{name}_qc"])]
 
 
-def rejecting_tests(attrs: Any, file_attrs: Any) -> list[tuple[int, int]]:
-    """The masks and values of a flag that mark bad data, by CF's meanings or ARM's assessments."""
+def is_a_flag(said: str) -> bool:
+    """Whether an ancillary variable's name and description are a flag's, and no uncertainty's."""
+    return bool(re.search(r"(?i)(?<![a-z])q[acf](?![a-z])|flag|quality|status", said))
+
+
+def flag_tests(attrs: Any, file_attrs: Any) -> list[tuple[int, int, str]]:
+    """A flag's tests, by CF's meanings or ARM's assessments; none if it does not explain itself.
+
+    Each is a mask of bits, the value that it must leave, and what that means.
+    """
     attrs = {key.removeprefix("qc_"): text for key, text in file_attrs.items()} | attrs
     meanings = attrs.get("flag_assessments", attrs.get("flag_meanings", ""))
     meanings = meanings.split() if isinstance(meanings, str) else meanings
@@ -127,7 +138,6 @@ def rejecting_tests(attrs: Any, file_attrs: Any) -> list[tuple[int, int]]:
         masks, values = (
             np.array(re.findall(r"-?\d+", " ".join(map(str, x))), int) for x in (masks, values)
         )
-    # Each test is a mask of bits, the value that it must leave, and what that means.
     tests = [
         *zip(
             masks if masks.size else [-1] * len(values),
@@ -141,14 +151,17 @@ def rejecting_tests(attrs: Any, file_attrs: Any) -> list[tuple[int, int]]:
             bit = 2 ** (int(found[2]) - 1)
             tests.append((bit, bit, text) if found[1] == "bit" else (-1, int(found[2]), text))
     if not tests and "quality check results" in str(attrs.get("long_name")).lower():
-        return [(2**bit, 2**bit) for bit in range(32)]  # ARM's early files assess no test.
-    return [(int(mask), int(value)) for mask, value, text in tests if REJECTING.search(str(text))]
+        return [(2**bit, 2**bit, "bad") for bit in range(32)]  # ARM's early files assess no test.
+    return [(int(mask), int(value), str(text)) for mask, value, text in tests]
 
 
-def fails(flags: np.ndarray, tests: list[tuple[int, int]]) -> np.ndarray:
-    """Where flags meet any of these tests. A missing flag meets none."""
+def fails(
+    flags: np.ndarray, tests: list[tuple[int, int, str]], words: re.Pattern[str] = REJECTING
+) -> np.ndarray:
+    """Where flags meet a test whose meaning has these words. A missing flag meets none."""
     present = np.isfinite(flags)
     codes, failed = np.where(present, flags, 0).astype(np.int64), np.zeros(flags.shape, bool)
-    for mask, value in tests:
-        failed |= codes & mask == value
+    for mask, value, meaning in tests:
+        if words.search(meaning):
+            failed |= codes & mask == value
     return failed & present

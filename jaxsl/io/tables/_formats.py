@@ -16,8 +16,6 @@ def _read_header(table: FileTable, key: str, text: str) -> None:
             *table.missing,
             float(text) if re.fullmatch(r"-?\d+\.?\d*", text) else text,
         )
-    elif key == "hours_west":
-        table.said.setdefault("utc_offset", str(-int(text)))
     elif key not in ("units", "scale", "offset"):
         table.said.setdefault(key, text)
     else:
@@ -48,7 +46,8 @@ def _apply(rule: dict[str, Any], table: FileTable, name: str, names: dict[str, s
             remarks = re.findall(value.replace(r"\1", found[1]), table.preamble, FLAGS)
             table.remarks[name] = " ".join(remarks[-1:])
         elif key == "flag":
-            flags = (found.expand(flag).lower() for flag in value)
+            level = name.removeprefix(table.parents.get(name, name))  # This is such as "@-1m".
+            flags = (f"{found.expand(flag)}{level}".lower() for flag in value)
             stated[key] = [*stated.get(key, ()), *(names[flag] for flag in flags if flag in names)]
         elif key == "true_variable":
             stated["variable"] = value
@@ -66,7 +65,7 @@ def apply_formats(table: FileTable) -> None:
         for key, pattern in description.get("header", {}).items():
             if found := re.search(pattern, table.preamble, FLAGS):
                 _read_header(table, key, found[1])
-        for key in description.keys() & {"stamp", "utc_offset"}:
+        for key in description.keys() & {"stamp", "utc_offset", "kind"}:
             table.said.setdefault(key, str(description[key]))
         for rule in description.get("columns", ()):
             for name in table.frame.columns:

@@ -44,7 +44,10 @@ _MODELS = re.compile(
     r"|(?<![\d.])(?=0\d\d[a-e](?![a-z])))"
 )
 # This is an instrument's model in brackets, such as HS100-C.
-_TAG = re.compile(r"[A-Z]{2,}[- ]?\d{2,}[^/]*|[A-Z]{3,}\d[^/]*|R[23](-\d+)?")
+_TAG = re.compile(
+    r"[A-Z]+[a-z]*[- ]?\d{2,}[^/]*|[A-Z]{3,}\d[^/]*|R[23](-\w+)?"
+    r"|(?i:[^/]*(sonic|irgason|csat)[^/]*)"
+)
 _OTHER_GAS = re.compile(r"(?<![a-z])(ch4|n2o|o3|co2?|nh3|so2|no[2x]|methane|ozone)(?![a-z\d])")
 _NEUTRAL_WIND = re.compile(r"neutral|^(u|v|ws|wspd|si)_?10_?m?_?n$|^[uv]n_?10$|^10[uv]n$", re.I)
 SONIC_VETO = "a sonic temperature is virtual and offset"
@@ -88,6 +91,7 @@ def veto_in(text: str) -> str:
     """Why a description such as "Std" or "soil temperature" is not of a mean in the air."""
     text = re.sub(r"above.*|\d+[- ]?min\w*|near.surface|water vapou?r", " ", plain(text))
     text = re.sub(r"(high|low)[- ](freq|res|rate|speed|pass|precision|accuracy)", " ", text)
+    text = re.sub(r"^(?!.*(number|count))(.*\b(mean|average)\b.*) samples", r"\2", text[:500])
     return next((VETO_OF[word] for word in re.findall("[a-z]+", text) if word in VETO_OF), "")
 
 
@@ -98,14 +102,16 @@ def is_neutral_wind(name: str, description: str = "") -> bool:
 
 def _without_unit(name: str) -> tuple[str, str]:
     """The name without a unit in brackets or at its end, and that unit."""
-    for found in reversed(list(re.finditer(r"\[([^\[\]]*)\]|\(([^()]*)\)|\{([^{}]*)\}", name))):
+    brackets = [*re.finditer(r"\[([^\[\]]*)\]|\(([^()]*)\)|\{([^{}]*)\}", name)][::-1]
+    for found in sorted(brackets, key=lambda b: len(b[0]) < 4 or not is_unit(b[0][1:-1])):
         inside = found[0][1:-1]
         for part in (inside, *re.split(r"[,;]\s", inside)):
             words = set(_WORD.findall(plain(part)))
             known = all(w in NEUTRAL or w in VETO_OF or w in BOOMS or w[0].isdigit() for w in words)
             is_unit_here = is_unit(part) and part.strip().lower() not in ("1", "s")
             known = known and not re.search("[/°º]", part)  # 1/10 °C is a unit, though unknown.
-            if is_unit_here or not (known or _HEIGHT.search(plain(part)) or words & {*VETO_OF}):
+            vetoed = words & {*VETO_OF} - ({"min"} if "/" in part else set())
+            if is_unit_here or not (known or _HEIGHT.search(plain(part)) or vetoed):
                 rest = inside.replace(part, " ")
                 if not is_unit_here and _TAG.fullmatch(part):
                     return _without_unit(f"{name[: found.start()]} {rest} {name[found.end() :]}")
@@ -268,7 +274,8 @@ def parse_among(name: str, known: tuple[tuple[str, str, str], ...], loosely: boo
             if not re.fullmatch(pattern, stem):
                 continue
             tail = " ".join(rest)
-            if rest and not unit and len(tail) > 1 - loosely and unit_named(variable, tail):
+            may_be_unit = len(tail) > 1 or loosely or variable.endswith(("temperature", "point"))
+            if rest and not unit and may_be_unit and unit_named(variable, tail):
                 unit, rest = tail, []
             if loosely or not rest:
                 general = parse_name(name)

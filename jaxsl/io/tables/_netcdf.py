@@ -150,14 +150,18 @@ def _tie_flags(dataset: Any, table: FileTable, parts: dict[str, list[str]]) -> N
     """Give each column its flags. `parts` has the columns of each variable, level by level."""
     for name, columns in parts.items():
         for flag in _cf.flags_of(name, dataset.variables[name].attrs):
-            fits = (
-                len(parts.get(flag, ())) in (1, len(columns)) and dataset[flag].dtype.kind in "fiu"
-            )
-            if fits and (tests := _cf.rejecting_tests(dataset[flag].attrs, dataset.attrs)):
-                for column, own in zip(columns, itertools.cycle(parts[flag])):
-                    stated = table.stated[column]
+            if len(parts.get(flag, ())) not in (1, len(columns)):
+                continue
+            numeric = dataset[flag].dtype.kind in "fiu"
+            tests = _cf.flag_tests(dataset[flag].attrs, dataset.attrs) if numeric else []
+            said = f"{flag} {dataset[flag].attrs.get('long_name', '')}"
+            for column, own in zip(columns, itertools.cycle(parts[flag])):
+                stated = table.stated[column]
+                if tests:
                     stated["flag"] = [*stated.get("flag", ()), own]
                     stated["tests"] = stated.get("tests", {}) | {own: tests}
+                elif _cf.is_a_flag(said):
+                    stated.setdefault("unexplained", own)
 
 
 def _letter_flags(dataset: Any, columns: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -10,7 +10,7 @@ from typing import Any
 _SYMBOLS: dict[str, dict[Any, str]] = {
     "m": {1: "m meter metre", 1e3: "km kilometer kilometre", 1e-2: "cm centimeter centimetre"}
     | {1e-3: "mm millimeter millimetre", 0.0254: "in inch inche", 0.3048: "ft foot feet"}
-    | {1609.344: "mi mile"},
+    | {1609.344: "mi mile", 1852: "nmi nauticalmile"},
     "s": {1: "s sec second", 60: "min minute", 3600: "h hr hour", 86400: "d day"},
     "kg": {1: "kg kilogram", 1e-3: "g gram", 1e-6: "mg milligram"},
     "mol": {1: "mol mole", 1e-3: "mmol millimole", 1e-6: "umol micromol micromole"},
@@ -18,6 +18,8 @@ _SYMBOLS: dict[str, dict[Any, str]] = {
     "W": {1: "w watt", 1e3: "kw kilowatt", 1e-3: "milliwatt"},
     "J": {1: "j joule", 1e3: "kj kilojoule", 1e6: "mj megajoule"},
     "N": {1: "n newton"},
+    "Pa": {1: "pa pascal", 100: "hpa mbar", 1e3: "kpa", 1e4: "dbar decibar", 1e5: "bar"}
+    | {101325: "atm atmosphere", 6894.757: "psi"},
 }
 _WORDS = {
     word: (base, size)
@@ -41,7 +43,8 @@ def product(text: str) -> tuple[float, Dimensions] | None:
     """
     text = unicodedata.normalize("NFKC", text[:80]).replace("mW", "milliwatt").lower()
     text = text.translate(str.maketrans("−–μ_.·⋅", "--u    ", "^[]{}"))
-    text = re.sub(r"\bper\b", "/", text.replace("**", "").replace("*", " "))
+    text = text.replace("**", "").replace("*", " ").replace("nautical ", "nautical")
+    text = re.sub(r"\bper\b", "/", text)
     text = re.sub(r"\b(square|cubic) (\w+)", lambda m: f"{m[2]}{2 + (m[1] == 'cubic')}", text)
     text = re.sub(r"/ ?\((.*)\)", lambda m: "/" + "/".join(m[1].split()), text)
     text = " ".join(text.replace("(", " ").replace(")", " ").split())

@@ -44,7 +44,7 @@ class FileTable:
         missing: further codes and words that mean a missing value.
         decimal: the decimal mark.
         stated: for each column, what the format states in the terms of a site file.
-        said: what the format states of the whole file: stamp, utc_offset, elevation and position.
+        said: what the format states of the whole file: kind, stamp, utc_offset, zone, elevation.
         formats: the names of the formats that were recognised.
         parents: the NetCDF variable that each column came from.
     """

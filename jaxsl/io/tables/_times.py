@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import re
+import zoneinfo
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ _STAMPS = {
     "end": "end ending",
 }
 _PLACES = re.compile(r"(site|station|tower|mast)([ _.]?(id|name|code))?", re.IGNORECASE)
+_SECONDS = re.compile(r"(?i:sec(ond)?s?)|ss")  # With a capital, Ss is a salinity.
 _ROLES = {
     role: re.compile(f"{_ZONE}({pattern}){_ZONE}")
     for role, pattern in {
@@ -160,14 +162,27 @@ def _time_of_day(
     if np.nanmax(hours) > 24 and not in_hours:
         clock = hours * (100 if np.nanmax(hours) < 1e4 else 1)
         elapsed = _dates.since_midnight(clock // 1e4, clock // 100 % 100, clock % 100)
-        return [name], seconds(np.round(elapsed)), no_zone
+        return *_with_seconds(table, [name], np.round(elapsed)), no_zone
     _dates.since_midnight(hours, 0, 0)
     used = [name, minutes] if minutes else [name]
     try:
         elapsed = _dates.since_midnight(hours, table.numbers(minutes) if minutes else 0, 0)
     except Unreadable as error:
         raise _not_a_time(table, used[-1], error) from None
-    return used, seconds(np.round(elapsed)), no_zone
+    return *_with_seconds(table, used, np.round(elapsed)), no_zone
+
+
+def _with_seconds(
+    table: FileTable, used: list[str], elapsed: np.ndarray
+) -> tuple[list[str], np.ndarray]:
+    """Add the seconds of a column that follows whole minutes."""
+    names = [*table.frame.columns, ""]
+    after = names[names.index(used[-1]) + 1]
+    if _SECONDS.fullmatch(after) and not (np.nan_to_num(elapsed) % 60).any():
+        own = table.numbers(after)
+        if not ((own < 0) | (own >= 61)).any():
+            return [*used, after], seconds(elapsed + own)
+    return used, seconds(elapsed)
 
 
 def _not_a_time(table: FileTable, name: str, error: Unreadable) -> InputError:
@@ -284,6 +299,18 @@ def _zone_in(names: list[str], table: FileTable) -> float | None:
     return _dates.ZONES.get(next(named, ""))
 
 
+def _in_named_zone(stamps: Stamps, name: str) -> Stamps:
+    """Times of a zone such as Europe/Berlin, all with the offset of the first."""
+    try:
+        local = pd.DatetimeIndex(stamps.times).tz_localize(
+            zoneinfo.ZoneInfo(name), ambiguous="infer", nonexistent="NaT"
+        )
+    except Exception:  # The errors of an unknown zone and of a doubtful hour differ by version.
+        return stamps._replace(note=f"the times could not be placed in their zone, {name}")
+    hours = (stamps.times - local.tz_convert(None).to_numpy()) / np.timedelta64(1, "h")
+    return _dates.on_one_clock(stamps, seconds(np.zeros(1)), hours)
+
+
 def _tells_apart(column: pd.Series) -> bool:
     return column.dtype.kind != "f" and len({str(v).strip() for v in column.dropna().unique()}) > 1
 
@@ -310,6 +337,8 @@ def read_timing(table: FileTable, site: SiteKeys) -> Timing:
         stamps = _find_stamps(table, site, roles, timing.columns)
     except Unreadable as error:
         raise _not_a_time(table, timing.columns[-1], error) from None
+    if stamps and stamps.utc_offset is None and "zone" in table.said:
+        stamps = _in_named_zone(stamps, table.said["zone"])
     if stamps:
         timing.times = _mend_midnights(stamps.times, table.notes)
         timing.utc_offset = stamps.utc_offset

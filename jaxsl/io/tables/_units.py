@@ -31,14 +31,14 @@ _SPEED = {
     "ft/s": Unit(0.3048, "ft/s fts-1 fps feet/second ft/sec"),
 }
 _TEMPERATURE = {
-    "degC": Unit(1, "degc c oc celsius celcius degcelsius centigrade gradc cdeg", ZERO_CELSIUS),
+    "degC": Unit(1, "degc c cel oc celsius celcius degcelsius centigrade gradc cdeg", ZERO_CELSIUS),
     "K": Unit(1, "k degk kelvin kelvins degkelvin"),
     "degF": Unit(5 / 9, "degf f of fahrenheit degfahrenheit", ZERO_CELSIUS - 32 * 5 / 9),
 }
 _PRESSURE = {
     "hPa": Unit(100, "hpa mb mbar mbars millibar millibars hectopascal hectopascals"),
     "kPa": Unit(1000, "kpa kilopascal kilopascals"),
-    "Pa": Unit(1, "pa pascal pascals"),
+    "Pa": Unit(1, "pa pascal pascals n/m2 nm-2"),
     "inHg": Unit(3386.389, "inhg"),
     "mmHg": Unit(133.3224, "mmhg torr"),
 }
@@ -46,7 +46,7 @@ _MASS_RATIO = {
     "g/kg": Unit(1e-3, "g/kg gkg-1 gkg"),
     "kg/kg": Unit(1, "kg/kg kgkg-1 kgkg g/g 1"),
 }
-_WATTS = {"W/m2": Unit(1, "w/m2 wm-2 wm2 watts/m2 watt/m2 watts/meter2 w/meter2 wattmeter-2")}
+_WATTS = {"W/m2": Unit(1, "w/m2 wm-2 wm2 jm-2s-1 j/m2/s")}
 _HEAT_FLUX = _WATTS | {
     "K m/s": Unit(1, "km/s kms-1 kms mk/s mks-1 m/sk ms-1k m/sdegc degcm/s cm/s degcms-1 mdegc/s")
 }
@@ -123,8 +123,10 @@ UNITS: dict[str, dict[str, Unit]] = {
     "snow_depth": _LENGTH,
 }
 OF_TOWERS = tuple(UNITS)
+CURRENTS = ("current_u", "current_v", "current_speed", "current_direction")
 UNITS |= {
-    **dict.fromkeys(("wind_w", "speed_of_sound", "phase_speed"), _SPEED),
+    **dict.fromkeys(("wind_w", "speed_of_sound", "phase_speed", *CURRENTS[:3]), _SPEED),
+    "current_direction": UNITS["wind_direction"],
     **dict.fromkeys(("sonic_temperature", "sea_temperature"), _TEMPERATURE),
     **dict.fromkeys(("shortwave", "longwave", "downward_heat_flux"), _WATTS),
     **dict.fromkeys(("boundary_layer_height", "wave_height", "sea_depth"), _LENGTH),
@@ -233,6 +235,10 @@ LIMITS = {
     **dict.fromkeys(("pressure", "sea_level_pressure"), (3e4, 1.15e5)),
     **dict.fromkeys(("specific_humidity", "mixing_ratio"), (0.0, 0.06)),
     **dict.fromkeys(("sensible_heat_flux", "downward_heat_flux"), (-5000.0, 5000.0)),
+    **dict.fromkeys(("current_u", "current_v"), (-9.0, 9.0)),
+    **dict.fromkeys(("wind_direction", "current_direction"), (-180.0, 360.0)),
+    "current_speed": (0.0, 9.0),
+    "vapour_pressure": (0.0, 9000.0),
     "wind_speed": (0.0, 98.0),
     "relative_humidity": (0.0, 1.5),
     "sea_temperature": (220.0, 323.0),

@@ -12,7 +12,7 @@ from typing import Any
 from jaxsl._core.errors import InputError
 from jaxsl.io.meanings._column import NO_HEIGHT, in_use, raise_problems
 from jaxsl.io.meanings._needs import might_hold
-from jaxsl.io.meanings._survey import Survey, describe, judge
+from jaxsl.io.meanings._survey import Survey, describe, judge, unused_keys
 from jaxsl.io.tables._open import open_table, source_name
 from jaxsl.io.tables._site import SiteKeys, load_site
 from jaxsl.io.tables._units import MEANS
@@ -22,7 +22,7 @@ from jaxsl.io.towers._join import join
 from jaxsl.io.towers._kind import TOWER
 from jaxsl.io.towers._long import fold, is_long, widen
 from jaxsl.io.towers._records import Channel, Recording, sensors_of, without_copies
-from jaxsl.io.towers._refusals import refuse_without_profile, unused_keys
+from jaxsl.io.towers._refusals import refuse_without_profile
 from jaxsl.observations._profiles import Profiles
 
 

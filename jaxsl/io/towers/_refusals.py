@@ -1,37 +1,11 @@
-"""Say why sources hold no profile, or do not match their site file."""
-
-import difflib
+"""Say why sources hold no profile."""
 
 from jaxsl._core.errors import InputError
 from jaxsl.io.meanings._column import NO_HEIGHT
 from jaxsl.io.meanings._survey import Survey
 from jaxsl.io.tables._lines import listing
-from jaxsl.io.tables._site import SiteKeys, entry_for, is_pattern, matches
 from jaxsl.io.tables._units import MEANS, TEMPERATURES, WINDS
 from jaxsl.io.towers._assemble import one_level
-
-
-def unused_keys(surveys: list[Survey], site: SiteKeys) -> list[str]:
-    """A site file may describe more than these files hold, but a near miss is a typing error."""
-    wanted = {key: None for each in surveys for key in each.site.columns}
-    found, keys = set(), {}
-    for each in surveys if wanted else []:
-        names = each.table.frame.columns
-        for name in names:
-            keys[name] = entry_for(each.site, name, each.table.parents.get(name), names)[0]
-            found.update(keys[name])
-    absent = [key for key in wanted if key not in found]
-    for key in absent:
-        if is_pattern(key) and site.format == 1 and len(absent) == len(wanted):
-            raise InputError(f"the site file has the pattern {key!r}, which needs format = 2")
-        close = difflib.get_close_matches(key, [c for c in keys if not keys[c]], n=1, cutoff=0.8)
-        if (close and not is_pattern(key)) or len(absent) == len(wanted):
-            cure = (
-                f"did you mean {close[0]}?" if close else f"the columns are {listing([*keys], 12)}"
-            )
-            raise InputError(f"the site names a column {key!r} that no file has; {cure}")
-    absent += [p for p in site.files if not any(matches(s.table.source, p) for s in surveys)]
-    return [f"in the site file but not found: {listing(absent, 12)}"] if absent else []
 
 
 def refuse_without_profile(surveys: list[Survey]) -> None:
