@@ -38,6 +38,7 @@ from .inference.model._parts import Term as Term
 from .inference.model._record import Record as Record
 from .inference.model._site import Site as Site
 from .io.export._export import export as export
+from .io.sea._read import read_sea as read_sea
 from .io.sonic._read import read_sonic as read_sonic
 from .io.storage._results import load as load
 from .io.storage._results import save as save

@@ -9,6 +9,7 @@ from jaxsl._core.errors import InputError
 from jaxsl._core.json_values import plain
 from jaxsl._core.status import Status
 from jaxsl.io.sonic._read import SonicRecord
+from jaxsl.io.tables._dates import zone_text
 from jaxsl.turbulence._statistics import SonicStatistics
 
 FORMAT = 1
@@ -23,11 +24,13 @@ _OTHERS = ("obukhov_length", "yaw", "pitch", "band_low", "band_high", "coverage"
 
 def period_table(record: SonicRecord, result: SonicStatistics) -> pd.DataFrame:
     """One row for each averaging period."""
-    dated = record.start.dtype.kind == "M"
+    start = record.start
+    if start.dtype.kind == "M":
+        start = np.char.add(np.datetime_as_string(start, "ms"), zone_text(record.utc_offset))
     covariance = np.asarray(result.covariance)
     return pd.DataFrame(
         {
-            "start": np.datetime_as_string(record.start, "ms") if dated else record.start,
+            "start": start,
             "status": [Status(code).name for code in np.asarray(result.status)],
             **{name: np.asarray(getattr(result, name)) for name in _AVERAGED + _OTHERS + _COUNTS},
             "uw": covariance[:, 0, 2],
@@ -41,7 +44,7 @@ def period_table(record: SonicRecord, result: SonicStatistics) -> pd.DataFrame:
     )
 
 
-def review(periods: pd.DataFrame, min_coverage: float) -> list[str]:
+def review(record: SonicRecord, periods: pd.DataFrame, min_coverage: float) -> list[str]:
     """Warnings about the periods; an error if none is usable."""
     usable = periods[periods["status"] == "OK"]
     if usable.empty and (periods["status"] == "INVALID").any():
@@ -49,9 +52,11 @@ def review(periods: pd.DataFrame, min_coverage: float) -> list[str]:
             "no sample is plausible (winds within 100 m/s, 150 to 400 K); check the columns' units"
         )
     if usable.empty:
+        gaps = [np.isnan(values).sum() for values in record.channels.values()]
+        worst = f"{record.columns[np.argmax(gaps)]} has most gaps; " * (max(gaps) > min(gaps))
         raise InputError(
             f"no period is usable: the best has {periods['coverage'].max():.1%} of its samples and "
-            f"needs {min_coverage:.0%}; shorten --period or lower --min-coverage"
+            f"needs {min_coverage:.0%}; {worst}shorten --period or lower --min-coverage"
         )
     kurtosis = usable.filter(like="kurtosis")
     counts = {

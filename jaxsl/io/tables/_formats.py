@@ -46,8 +46,11 @@ def _apply(rule: dict[str, Any], table: FileTable, name: str, names: dict[str, s
             remarks = re.findall(value.replace(r"\1", found[1]), table.preamble, FLAGS)
             table.remarks[name] = " ".join(remarks[-1:])
         elif key == "flag":
-            flags = (found.expand(flag).lower() for flag in value)
+            level = name.removeprefix(table.parents.get(name, name))  # This is such as "@-1m".
+            flags = (f"{found.expand(flag)}{level}".lower() for flag in value)
             stated[key] = [*stated.get(key, ()), *(names[flag] for flag in flags if flag in names)]
+        elif key == "true_variable":
+            stated["variable"] = value
         elif not stated.get(key):
             stated[key] = value
 
@@ -57,13 +60,13 @@ def apply_formats(table: FileTable) -> None:
     names = {name.lower().replace(" ", "_"): name for name in table.frame.columns}
     lines = [table.preamble, *(f"column: {name}" for name in names)]
     table.stated = {name: {} for name in table.frame.columns} | table.stated
-    for description in recognised("towers", "\n".join(lines)):
+    for description in recognised("tables", "\n".join(lines)):
         table.formats.append(description["name"])
         for key, pattern in description.get("header", {}).items():
             if found := re.search(pattern, table.preamble, FLAGS):
                 _read_header(table, key, found[1])
-        if "stamp" in description:
-            table.said.setdefault("stamp", description["stamp"])
+        for key in description.keys() & {"stamp", "utc_offset", "kind"}:
+            table.said.setdefault(key, str(description[key]))
         for rule in description.get("columns", ()):
             for name in table.frame.columns:
                 _apply(rule, table, name, names)
