@@ -60,7 +60,7 @@ def main(path, seeds, phi):
     jax.config.update("jax_enable_x64", True)
     options = Options(screen=jaxsl.Screen(min_wind=0, min_ustar=0))
     sample = screened_sample({"": read(path)}, options)
-    folds = deal(sample, 10, 5)
+    folds = deal(sample.sites.values(), 10, 5)
     units = np.column_stack([np.ones(len(folds.number)), sample.sites[""].flux_factors()[0]])
 
     def errors(model, seed=0):

@@ -112,6 +112,7 @@ def command(
     refit: Annotated[bool, typer.Option(help="Add each closure with refitted constants.")] = True,
     folds: Annotated[int, typer.Option(metavar="N", help="Deal the days to N folds.")] = 5,
     also_free: options.AlsoFree = None,
+    observe: options.Observe = None,
     z0m: options.Roughness = None,
     z0h: options.HeatRoughness = None,
     displacement: options.Displacement = None,

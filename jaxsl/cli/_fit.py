@@ -10,7 +10,7 @@ from jaxsl._core.files import all_or_none
 from jaxsl.cli import _options as options
 from jaxsl.cli._display import bullets, paragraphs, progress, section
 from jaxsl.cli._input import DateOrder, Files, KeepFlagged, Period, SiteFile, Verbose
-from jaxsl.cli._outputs import Force, check_folder
+from jaxsl.cli._outputs import Force, check_folder, write_output
 from jaxsl.cli._sites import Sources, spelled
 from jaxsl.cli._terminal import note, print_json, start_jax
 
@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from jaxsl.inference._result import FitResult
     from jaxsl.observations._profiles import Profiles
 
-_FILES = ("fit.json", "records.csv", "profiles.png", "report.html")
+_FILES = ("fit.json", "curves.csv", "curves.png", "records.csv", "profiles.png", "report.html")
+_HEADINGS = {"curves.csv": "zeta,phi_m,phi_m_low,"}
 _QUICK_RECORDS = 20_000
 
 
@@ -27,11 +28,14 @@ def _summary(result: "FitResult") -> str:
 
     messages = [finding.message for finding in result.findings] + wording.other_warnings(result)
     sensors = str(wording.sensors(result, 3))
+    curves = result.curves and f"{wording.curves(result)}\n{result.curves.critical}".strip()
     return paragraphs(
         "\n".join(filter(None, [f"{wording.verdict(result)}.", bullets(messages)])),
+        section(f"{wording.coverage(result)}:", curves or ""),
         wording.headline(result),
         str(wording.constants(result)),
         section("Each site alone (95 % intervals):", str(wording.own_constants(result)).strip()),
+        section("Each subset alone (95 % intervals):", str(wording.subsets(result)).strip()),
         section("Left out:", str(result.screening)),
         section("Worst sensors (misfit: median residual in error sizes):", sensors),
         "" if result.sites else wording.error_sizes(result),
@@ -41,18 +45,19 @@ def _summary(result: "FitResult") -> str:
 @all_or_none()
 def _write(folder: Path, obs: "Profiles | dict[str, Profiles]", result: "FitResult") -> None:
     from jaxsl import plot
-    from jaxsl._core.files import atomic_path, write_text
-    from jaxsl.io.storage._record_table import fit_table, sites_table, write_csv
+    from jaxsl.io.storage._record_table import fit_table, sites_table
     from jaxsl.io.storage._results import save
 
-    saved, records, figure, page = (folder / name for name in _FILES)
-    save(result, saved)
-    write_csv(
-        sites_table(obs, result) if isinstance(obs, dict) else fit_table(obs, result), records
+    save(result, folder / _FILES[0])
+    contents = (
+        result.curves and result.curves.to_pandas(),
+        plot.stability(result),
+        sites_table(obs, result) if isinstance(obs, dict) else fit_table(obs, result),
+        plot.profiles(next(iter(result.sites.values()), result)),
+        plot.report(result),
     )
-    with atomic_path(figure) as scratch:
-        plot.profiles(next(iter(result.sites.values()), result)).savefig(scratch, dpi=110)
-    write_text(page, plot.report(result))
+    for name, content in zip(_FILES[1:], contents, strict=True):
+        write_output(folder / name, content)
     note(f"Wrote {', '.join(_FILES)} in {folder}")
 
 
@@ -74,6 +79,10 @@ def command(
     ] = None,
     prior: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE,SD", help="A prior; repeatable.")
+    ] = None,
+    observe: options.Observe = None,
+    by: Annotated[
+        str | None, typer.Option(metavar="sector|month|side|group", help="Fit these subsets too.")
     ] = None,
     z0m: options.Roughness = None,
     z0h: options.HeatRoughness = None,
@@ -103,13 +112,15 @@ def command(
     verbose: Verbose = False,
     force: Force = False,
 ) -> None:
-    """Fit a closure's constants and Ri_cr to profiles, with 95 % intervals."""
+    """Measure phi and Ri from profiles, and fit a closure's constants, with 95 % intervals."""
     start_jax()
     from jaxsl.inference._fit import fit
     from jaxsl.io.storage._results import closure_from, to_document
 
     sources = Sources.of(files, site, tower)
-    check_folder(output, _FILES, [*sources.paths, Path(closure), Path(closure) / _FILES[0]], force)
+    check_folder(
+        output, _FILES, [*sources.paths, Path(closure), Path(closure) / _FILES[0]], force, _HEADINGS
+    )
     start = closure_from(closure)
     model = options.model_from(context.params)
     obs = sources.read(
@@ -123,6 +134,7 @@ def command(
             None if free is None else options.names(free),
             bounds=options.by_name(bound, (2,), "--bound beta_m=2,10"),
             priors=options.by_name(prior, (2,), "--prior beta_m=5,1"),
+            by=by,
             bootstrap=bootstrap,
             sensitivity=output is not None or count <= _QUICK_RECORDS,
             progress=tell,

@@ -29,12 +29,15 @@ def _site_fit(closure: "Closure", obs: "Profiles", screen: "Screen", nuisance: A
 
     With no measured heat flux, offsets would take up any misfit in the wind profile's curvature.
     """
-    from jaxsl.inference._fit import fit
+    from jaxsl.inference._options import Options
+    from jaxsl.inference._screening import screen_towers
+    from jaxsl.inference.assess._conclusion import Intervals, conclude
     from jaxsl.report._wording import span
 
     with progress() as tell:
-        options = {"offsets": False, "nuisance": nuisance, "screen": screen, "progress": tell}
-        result = fit(closure, obs.without_fluxes(), (), **options)
+        options = Options(free=(), offsets=False, nuisance=nuisance, screen=screen, progress=tell)
+        begun = screen_towers(closure, {"": obs.without_fluxes()}, options)
+        result = conclude(closure, begun, Intervals("auto", curves=False))
     z0m = result.parameters["z0m"]
     reasons = [finding.message for finding in result.findings if finding.kind == "roughness"]
     if reasons or not (z0m.determined and result.converged):
@@ -87,6 +90,9 @@ def command(
         typer.Option(metavar="M", help="Add wind and temperature at this height; repeatable."),
     ] = None,
     as_json: options.AsJson = False,
+    observe: Annotated[
+        list[str] | None, typer.Option(metavar="co2", help="Add the flux of this scalar's profile.")
+    ] = None,
     nuisance: options.AllowForFlaws = True,
     without: options.Without = None,
     tower: Annotated[
@@ -109,6 +115,8 @@ def command(
     from jaxsl._core.json_values import plain
     from jaxsl.inference._result import FitResult
     from jaxsl.inference._retrieve import retrieve
+    from jaxsl.inference.model.observables import built_in
+    from jaxsl.inference.model.observables._scalar import Scalar
     from jaxsl.io.storage._record_table import flux_table, write_csv
     from jaxsl.io.storage._results import RESULT_NAME, closure_or_fit
     from jaxsl.observations._profiles import MEANS
@@ -139,7 +147,15 @@ def command(
     screen = options.screen_from(
         base, min_height=min_height, max_height=max_height, exclude=exclude
     )
-    obs, screening = screen_values(read, screen, d, {})
+    # Variances are turbulence measurements, which this command does without.
+    known = saved.site.observables if saved else {}
+    scalars = {name: built_in(name) for name in options.names(observe)} | dict(known)
+    if others := [name for name in options.names(observe) if not isinstance(scalars[name], Scalar)]:
+        raise InputError(
+            f"--observe takes the profile of a scalar, such as co2, and not {others[0]}"
+        )
+    scalars = {name: own for name, own in scalars.items() if isinstance(own, Scalar)}
+    obs, screening = screen_values(read, screen, d, {k: v.possible for k, v in scalars.items()})
     if not isinstance(model, FitResult) and z0m is None and obs.z0m is None:
         terms = options.nuisance_from(nuisance, without)
         model = _site_fit(model, obs, dataclasses.replace(screen, exclude=()), terms)
@@ -154,7 +170,8 @@ def command(
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        retrieval = retrieve(model, obs.without_fluxes(), z0m, z0h=z0h, d=d)
+        more = {name: own for name, own in scalars.items() if name not in known}
+        retrieval = retrieve(model, obs.without_fluxes(), z0m, z0h=z0h, d=d, observables=more)
     rows = flux_table(obs, retrieval)
     for height in at or ():
         rows[f"wind_{height:g}m"] = retrieval.wind_at(height).tolist()

@@ -32,6 +32,10 @@ AlsoFree = Annotated[
     list[str] | None,
     _option("--also-free", "NAMES", "Fit these too: kappa, prandtl, displacement, z0m."),
 ]
+Observe = Annotated[
+    list[str] | None,
+    _option("--observe", "NAMES", "Use these too: sigma_w, sigma_theta, co2, co2_flux."),
+]
 Sectors = Annotated[int | None, _option("--sectors", "N", "Fit z0m in N wind sectors.")]
 Offsets = Annotated[bool, typer.Option(help="Fit an offset for each thermometer and hygrometer.")]
 Gains = Annotated[
@@ -166,6 +170,7 @@ def model_from(given: dict[str, Any]) -> dict[str, Any]:
         "d": given["displacement"],
         "nuisance": nuisance_from(given["nuisance"], given["without"]),
         "also_free": names(given["also_free"]),
+        "observables": names(given["observe"]) or None,
         "loss": word_or_number(given["loss"], float),
         "errors": errors_from(given["error"]),
         "cluster": word_or_number(given["cluster"], int),

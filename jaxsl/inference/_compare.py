@@ -16,11 +16,16 @@ from jaxsl.inference._options import Options
 from jaxsl.inference._screening import by_site
 from jaxsl.inference.assess._held_out_costs import BASELINE, Baseline, baseline, cross_validate
 from jaxsl.inference.assess._held_out_fluxes import compare_fluxes
-from jaxsl.inference.assess._held_out_networks import cross_train, resuming_folds
+from jaxsl.inference.assess._held_out_networks import (
+    cross_train,
+    resuming_folds,
+    with_shuffled_features,
+)
 from jaxsl.inference.assess._ranking import Candidate, Comparison, ranked, verdicts
 from jaxsl.inference.assess._sensors import spiked_records
 from jaxsl.inference.assess._site_results import total_screening
 from jaxsl.inference.assess.checks._blunders import blunders
+from jaxsl.inference.learn._days import CONTROL
 from jaxsl.inference.learn._fit import only_site
 from jaxsl.inference.learn._loss import check_features
 from jaxsl.inference.learn._options import Training
@@ -86,7 +91,7 @@ def _comparison(
         largest_richardson(own.obs, spiked_records(base.minimum, i)) for i, (_, own) in towers
     ]
     # A network takes no side: its slope is free, and its limit of Ri is an extrapolation.
-    forms = [c for c in candidates if c.name not in learned]
+    forms = [c for c in candidates if c.name in named.keys() - learned]
     return Comparison(
         ranked(candidates, base.folds.days),
         *verdicts(forms, stable, base.folds.days, float(np.fmax.reduce(largest))),
@@ -116,7 +121,8 @@ def compare(
     its own scales are fitted. Screening and error sizes come from one fit of dyer1974 to all days.
 
     A learned closure is refitted by training it afresh from its preset in each fold, with
-    validation days taken from that fold's other days.
+    validation days taken from that fold's other days. One that takes features has a further row,
+    trained on shuffled ones: the features count only as far as they beat that.
 
     With a flux as the score, each closure is fitted as `jaxsl.neural.train` does it, and predicts
     the held-out fluxes from mean values alone. Nothing is fitted to a held-out site.
@@ -175,7 +181,11 @@ def compare(
         return cross_validate(name, closure, refitted, base, label)
 
     def both(name: str) -> list[Candidate]:
-        return [candidate(name, refitted) for refitted in (False, True)[: 1 + bool(refit)]]
+        rows = [candidate(name, refitted) for refitted in (False, True)[: 1 + bool(refit)]]
+        if refit and any(side.features for side in learned_sides(named[name])):
+            label, control = CONTROL.format(name), with_shuffled_features(base, int(seed))
+            rows.append(cross_train(label, named[name], control, label, training, int(seed)))
+        return rows
 
     with jax.enable_x64(True):
         base = baseline(sites, settings, cluster, int(folds))

@@ -158,9 +158,10 @@ def _fitted_inv_lengths(uncut: Begun) -> Iterator[np.ndarray]:
 def screen_each(
     closure: Closure,
     sites: Mapping[str, Profiles],
-    own: dict[str, Options],
-    progress: Progress | None,
+    own: Mapping[str, Options],
+    progress: Progress | None = None,
 ) -> Begun:
+    """As `screen_towers`, with each site's own options."""
     uncut, screened, alone, fitted = None, {}, {}, dict[str, np.ndarray]()
     if any(options.screen and options.screen._limits_zeta for options in own.values()):
         # Measured fluxes would admit records by their errors, and the fit would take those as real.

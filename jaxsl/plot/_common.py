@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FixedLocator, FuncFormatter
 
 from jaxsl._core.errors import InputError
 from jaxsl.inference._result import FitResult
@@ -53,8 +53,9 @@ def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figu
 
 
 def zeta_axis(axes: Axes, label: str = "z/L") -> None:
-    """Logarithmic on both sides of neutral."""
-    axes.set_xscale("symlog", linthresh=0.1)
+    """Logarithmic on both sides of neutral, and smooth through it."""
+    axes.set_xscale("asinh", linear_width=0.1)
+    axes.xaxis.set_major_locator(FixedLocator([-100, -10, -1, -0.1, 0, 0.1, 1, 10, 100]))
     axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
     axes.set_xlabel(label)
 

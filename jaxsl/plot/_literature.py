@@ -58,7 +58,14 @@ def _draw(
     axes.grid(axis="y", color="0.93")
     axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter=PLAIN_NUMBERS)
     axes.xaxis.set_minor_formatter(NullFormatter())
-    if found is not None and found.determined and math.isinf(found.stderr):
+    if found is not None and 0 < found.interval[0] < found.interval[1] == math.inf:
+        axes.axvspan(
+            found.interval[0], max(_NO_LIMIT, 2 * found.interval[0]), color=FITTED, alpha=0.2, lw=0
+        )
+        axes.set_title(
+            f"this fit: above {found.interval[0]:.2g}, or none", color=FITTED, fontsize=10
+        )
+    elif found is not None and found.determined and math.isinf(found.stderr):
         axes.axvline(found.value, color=FITTED)
         axes.set_title(f"this fit: {found.value:.3g}, with no interval", color=FITTED, fontsize=10)
     elif found is not None and found.determined and found.value > 0:

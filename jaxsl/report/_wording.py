@@ -154,8 +154,8 @@ def cuts(result: FitResult) -> str:
             if value != getattr(Screen(), name) or name in ("min_wind", "min_ustar")
         ]
         parts.append(f"{site}: " * bool(site) + ", ".join(limits))
-    lost = result.screening.n_records - result.n_profiles
-    return f"Cuts in force: {'; '.join(parts)}. Records left out: {lost} of {result.screening.n_records}"
+    lost = f"{result.screening.n_records - result.n_profiles} of {result.screening.n_records}"
+    return f"Cuts in force: {'; '.join(parts)}. Records left out: {lost}"
 
 
 def nuisance(result: FitResult) -> TextTable:

@@ -20,6 +20,7 @@ def test_the_demo_prints_constants_beside_published_values(run_cli):
     status, output, _ = run_cli("fit")
     assert status == 0 and "70 of 70 records: converged" in output
     assert re.search(r"beta_m +[\d.]+ +[\d.]+ to [\d.]+ +[\d.]+ to [\d.]+ +5\b", output)
+    assert output.index("Ri still rises") < output.index("beta_m ")
     assert output.split()[0] in ("Sound:", "Doubtful:")
 
 
@@ -30,8 +31,10 @@ def test_a_fit_is_written_restored_and_used(run_cli, tmp_path):
     status, output, _ = run_cli("fit", source, "--json", "-o", folder)
     document = json.loads(output)
     assert status == 0 and document == json.loads((folder / "fit.json").read_text())
-    assert (document["format"], document["closure"], document["n_profiles"]) == (2, "dyer1974", 70)
+    assert (document["format"], document["closure"], document["n_profiles"]) == (3, "dyer1974", 70)
     assert (folder / "profiles.png").read_bytes().startswith(b"\x89PNG")
+    curves = pd.read_csv(folder / "curves.csv").set_index("zeta")
+    assert curves.phi_m[0] == 1 and curves.phi_m_low[1] < curves.phi_m[1] < curves.phi_m_high[1]
     page = (folder / "report.html").read_text()
     assert "&lt;b&gt;tower&amp;" in page and "<b>" not in page
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}

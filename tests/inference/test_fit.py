@@ -62,7 +62,7 @@ def test_an_extrapolated_ri_cr_is_flagged_and_refitted_by_zeta(result):
     assert len(counts) >= 2 and counts == sorted(counts) and counts[-1] < result.n_profiles
     mild = jaxsl.fit(DYER, clean_tower(zeta=(-1, 0.2)))
     assert mild.largest_ri < 0.12 and "extrapolation" in mild.parameters["ri_cr"].note
-    assert mild.warnings == ()
+    assert mild.warnings == () and mild.parameters["ri_cr"].interval[1] == np.inf
 
 
 def test_nearly_neutral_data_leave_ri_cr_open():

@@ -7,6 +7,7 @@ from scipy import optimize
 
 import jaxsl
 from jaxsl.inference.assess import _bootstrap
+from jaxsl.inference.assess.checks._second_minimum import second_minimum
 from jaxsl.inference.model._readings import residuals
 from jaxsl.inference.solve._descent import minimise, minimise_batch
 
@@ -46,9 +47,20 @@ def test_other_starts_end_within_half_a_standard_error(result, start):
         assert abs(other.parameters[name].value - expected.value) < expected.stderr / 2
 
 
-def test_a_lower_minimum_is_reported_until_the_calmest_runs_are_left_out(result):
-    assert "second_minimum" in {finding.kind for finding in result.findings}
-    assert jaxsl.fit("dyer1974", OBS, screen=jaxsl.Screen(max_zeta=1)).verdict == "sound"
+def test_the_nights_reject_the_form_and_leave_the_days_alone(result):
+    assert [finding.kind for finding in result.findings] == ["form"]
+    days = jaxsl.fit("dyer1974", OBS, screen=jaxsl.Screen(max_zeta=0)).parameters["gamma_m"]
+    assert result.parameters["gamma_m"].value == pytest.approx(days.value, 0.25)
+
+
+def test_no_cut_closes_the_interval_of_ri_cr(result):
+    cuts = [jaxsl.fit("dyer1974", OBS, screen=jaxsl.Screen(max_zeta=x)) for x in (1, 2, 5)]
+    assert {each.parameters["ri_cr"].interval[1] for each in (result, *cuts)} == {np.inf}
+
+
+def test_a_lower_minimum_is_reported(result):
+    found = list(second_minimum(result._minimum, result.parameters, ""))
+    assert [finding.kind for finding in found] == ["second_minimum"]
 
 
 def test_a_batch_of_descents_equals_the_loop(result):

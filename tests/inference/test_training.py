@@ -161,6 +161,22 @@ def test_a_run_of_format_2_resumes_although_the_first_fit_has_changed(train, tmp
     np.testing.assert_array_equal(resumed.training.training_cost[:3], log[:, 1])
 
 
+def test_a_dated_run_of_format_2_keeps_its_days_from_midnight(network, tmp_path):
+    path = shutil.copy(SAMPLES / "training_run_dated_format_2.npz", tmp_path)
+    obs = SMALL.replace(groups=None, time=np.datetime64("2020-06-01T00") + np.arange(120) * 2)
+    training = dataclasses.replace(BRIEF, checkpoint=path)
+    result = jaxsl.fit(network, obs, screen=ALL, training=training)
+    released = [0.537936, 0.80911, 1.548022, 4.978795, 12.588319]
+    np.testing.assert_allclose(result.closure.phi_m(ZETA), released, rtol=1e-4)
+
+
+def test_a_run_of_format_3_resumes(train, brief, tmp_path):
+    path, messages = shutil.copy(SAMPLES / "training_run_format_3.npz", tmp_path), []
+    resumed = train(progress=messages.append, checkpoint=path)
+    assert [text.split()[2] for text in messages if text.startswith("training")] == ["15", "20"]
+    np.testing.assert_allclose(resumed.closure.phi_m(ZETA), brief.closure.phi_m(ZETA), rtol=1e-3)
+
+
 @pytest.mark.parametrize("same_digits", [True, False])
 def test_a_run_begun_by_the_first_release_ends_where_it_did_there(network, tmp_path, same_digits):
     # The release's digest held its fit to three decimals, which most real towers now miss.

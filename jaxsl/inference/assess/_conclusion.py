@@ -19,7 +19,7 @@ from jaxsl.inference.assess._estimates import (
     site_estimates,
     with_bootstrap,
 )
-from jaxsl.inference.assess._free_fit import FreeFit
+from jaxsl.inference.assess._free_fit import FreeFit, Rejection
 from jaxsl.inference.assess._measurement import free_fit, measure
 from jaxsl.inference.assess._sensors import misfits_of
 from jaxsl.inference.assess._site_results import findings_at_site, of_all_sites, site_result
@@ -56,6 +56,7 @@ class Intervals(NamedTuple):
     bootstrap: int = 0
     sensitivity: bool = False
     seed: int = 0
+    curves: bool = True  # A fit that only serves to find the site has no use for them.
 
     def by_site(self, sites: Mapping[str, Screened], minimum: Minimum) -> list[Clusters]:
         """Only the model with nuisance terms lets its clusters grow."""
@@ -170,9 +171,13 @@ def conclude(start: Closure, begun: Begun, intervals: Intervals) -> FitResult:
     """The result of a fit that began at the closure `start`. A single site has the name ""."""
     sites, minimum = begun.sites, begun.course.until(Stage.DONE).minimum
     problem, first = minimum.problem, next(iter(sites.values()))
-    free, rejected, guarded = measure(minimum, intervals.correlated(sites, minimum))
-    curves = free.curves(critical_ri(begun, free, intervals))
-    is_open = "stable" in rejected or curves.critical.answer == "still rises"
+    curves, rejected, guarded = None, dict[str, Rejection](), None
+    if intervals.curves:
+        free, rejected, guarded = measure(minimum, intervals.correlated(sites, minimum))
+        curves = free.curves(critical_ri(begun, free, intervals))
+    is_open = "stable" in rejected or (
+        curves is not None and curves.critical.answer == "still rises"
+    )
     found = own = _constants(minimum, sites, intervals, not (is_open or guarded))
     trusted, shown, warnings = minimum, minimum, tuple[str, ...]()
     if guarded:
@@ -188,7 +193,7 @@ def conclude(start: Closure, begun: Begun, intervals: Intervals) -> FitResult:
     sound = {name: value for name, value in found.values.items() if name not in doubted}
     converged = all(has_converged(*each[:2]) for each in (minimum, trusted))
     alone = _own_constants(begun, intervals)
-    findings = list(rejected_form(fitted_closure(shown, start), curves, rejected))
+    findings = list(rejected_form(fitted_closure(shown, start), curves, rejected)) if curves else []
     findings += [_NOT_CONVERGED] * (not converged)
     if "stable" not in rejected:
         cure = advice(first.obs, first.options.screen or Screen(), "max_height")
@@ -200,7 +205,11 @@ def conclude(start: Closure, begun: Begun, intervals: Intervals) -> FitResult:
         # With no evidence either way, the caller's own priors may still close the interval.
         stable = [i for i, key in enumerate(problem.keys) if side_of(key) == "stable"]
         has_priors = problem.search.derived or problem.search.prior_precision[stable].any()
-        if "ri_cr" not in table or (has_priors and not is_open and start.name != FREE):
+        if (
+            not curves
+            or "ri_cr" not in table
+            or (has_priors and not is_open and start.name != FREE)
+        ):
             return table
         return table | {
             "ri_cr": under_evidence(table["ri_cr"], curves.critical, "stable" in rejected)

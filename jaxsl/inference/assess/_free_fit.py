@@ -26,6 +26,7 @@ _LEAST_REACH, _FAR = 0.1, 1.0  # A form shows beyond the first zeta, and a limit
 # These bound d ln Ri/d ln zeta over the last three nodes. It is 0.4 where log-linear functions
 # have come to 60 % of their limit, and stays near 0.5 or above it under forms that have none.
 _FLAT, _FLATTENING, _SPAN = 0.1, 0.4, 3
+_VAGUE = 0.4  # A level that is less sure than this, in logarithms, was not seen.
 _RI_POWERS = np.array([-2.0, 1.0])  # Ri is zeta times these powers of phi_m and phi_h.
 
 
@@ -112,11 +113,12 @@ class FreeFit:
             rise = (logs[-1] - logs[-1 - _SPAN]) / span
             doubt = self._reach(slopes[-1] - slopes[-1 - _SPAN]) / span
             limit = self._log_linear_limit(at) if rise + doubt < _FLATTENING else None
-            if limit or rise + doubt < _FLAT:
+            is_flat = limit or rise + doubt < _FLAT
+            if is_flat and (limit[1] if limit else reaches[top]) < _VAGUE:
                 answer = "levels off"
             elif rise > doubt and zeta > _FAR:
                 answer = "still rises"
-        log_ri, reach = limit or (logs[top], reaches[top])
+        log_ri, reach = limit if limit and answer == "levels off" else (logs[top], reaches[top])
         ri, low, high = np.exp(log_ri + reach * np.array([0, -1, 1])).tolist()
         return CriticalRi(answer, (low, high if answer == "levels off" else math.inf), ri, zeta)
 

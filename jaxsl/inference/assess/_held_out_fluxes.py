@@ -12,8 +12,9 @@ from jaxsl.inference._options import Nuisance, Options
 from jaxsl.inference.assess._folds import Folds, deal
 from jaxsl.inference.assess._ranking import Candidate, Comparison, Rank, Verdict, ranked
 from jaxsl.inference.learn._bulk_records import Sample, screened_sample
+from jaxsl.inference.learn._days import CONTROL, shuffled
 from jaxsl.inference.learn._options import Training
-from jaxsl.inference.learn._scheme import FluxNetwork, Model, predicted
+from jaxsl.inference.learn._scheme import FluxNetwork, Model, Scheme, predicted
 from jaxsl.inference.learn._train import Outcome, at_start, constants_fitted, fit_to
 from jaxsl.observations._clusters import Clusters
 from jaxsl.observations._profiles import FLUXES, Profiles
@@ -72,6 +73,12 @@ def _rows(
     if refit or is_blank:
         fresh = model._untrained()
         yield HeldOut(name, True, hold_out(fresh, sample, folds, options, training, seed))
+        if isinstance(model, Scheme) and model.features:
+            records = sample.records._replace(features=shuffled(sample.records.features, seed))
+            control = hold_out(
+                fresh, sample._replace(records=records), folds, options, training, seed
+            )
+            yield HeldOut(CONTROL.format(name), True, control)
 
 
 def ranked_by_rms(

@@ -14,7 +14,7 @@ from jaxsl.inference.assess._estimates import fitted_closure
 from jaxsl.inference.assess._held_out_costs import Baseline, like_baseline
 from jaxsl.inference.assess._ranking import Candidate
 from jaxsl.inference.learn._checkpoints import resuming
-from jaxsl.inference.learn._days import split_days
+from jaxsl.inference.learn._days import shuffled, split_days
 from jaxsl.inference.learn._fit import has_converged, starting_point
 from jaxsl.inference.learn._on_profiles import OnProfiles
 from jaxsl.inference.learn._options import Training
@@ -35,6 +35,17 @@ def _for_fold(training: Training, name: str, number: int) -> Training:
 def resuming_folds(options: Options, training: Training, name: str) -> Options:
     """The options under which this closure's checkpoints were begun, if it has any."""
     return resuming(options, _for_fold(training, name, 0).checkpoint)
+
+
+def with_shuffled_features(base: Baseline, seed: int) -> Baseline:
+    """The baseline, with each record's features taken from another."""
+    problem = base.minimum.problem
+    towers = (
+        x.with_records(features=shuffled(x.records.features.T, seed).T) for x in problem.towers
+    )
+    return base._replace(
+        minimum=base.minimum._replace(problem=problem.replace(towers=tuple(towers)))
+    )
 
 
 def cross_train(

@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jaxsl.inference.model._estimate import Estimate
+from jaxsl.inference.solve._error_sizes import has_one_residual, revised
 from jaxsl.inference.solve._objective import evaluate, hessian
 from jaxsl.inference.solve._problem import Point, Problem
 from jaxsl.observations._clusters import Clusters
@@ -16,6 +18,7 @@ FALSE_ALARM = 0.005  # This is the chance that one test speaks on a sound tower.
 _FLAT = 1e-4  # It leaves a constant with no information a standard error of 100 in its log.
 _WIDEST = math.log(5)  # This is half the width, in logarithms, of an interval that still tells.
 _FEWEST_CLUSTERS = 2.0
+_SIZE_FACTOR = 1.5  # A sensor's error differs from the usual one by about this factor.
 _MANY_RECORDS = 20_000
 
 
@@ -60,6 +63,22 @@ def _measured_inverse_hessian(problem: Problem, point: Point, free: np.ndarray) 
     return root @ root.T
 
 
+def _pulls_of_sizes(problem: Problem, point: Point) -> Iterator[np.ndarray]:
+    """The gradient's change if an error size that the residuals cannot tell is wrong."""
+
+    def gradient(number: int, factors: np.ndarray) -> np.ndarray:
+        towers = list(problem.towers)
+        towers[number] = dataclasses.replace(towers[number], sizes=towers[number].sizes * factors)
+        other = revised(problem.replace(towers=tuple(towers)), point)[0]
+        return np.asarray(evaluate(other, point.vector, point.unknowns).gradient)
+
+    for number, (tower, each) in enumerate(zip(problem.towers, point.records, strict=True)):
+        if has_one_residual(tower, each.leverage):
+            for kind in np.unique(tower.records.kinds):
+                factors = _SIZE_FACTOR ** (np.arange(len(tower.sizes)) == kind)[:, None]
+                yield (gradient(number, factors) - gradient(number, 1 / factors)) / 2
+
+
 def cluster_sums(problem: Problem, point: Point, clusters: Clusters, field: str) -> np.ndarray:
     """The records' "score" or "information" summed by cluster, (entries, clusters)."""
     sums, first = np.zeros((len(point.vector), clusters.total)), 0
@@ -94,6 +113,7 @@ class Uncertainty:
             influence = self.bread @ self.scores[free]
             # Offsets scatter about their prior as clusters scatter about the truth.
             prior = point.prior[np.ix_(free, free)]
+            prior = prior + sum(np.outer(x[free], x[free]) for x in _pulls_of_sizes(problem, point))
             self._from_prior = self.bread @ prior @ self.bread
             self.covariance = influence @ influence.T + self._from_prior
 

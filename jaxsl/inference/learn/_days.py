@@ -8,6 +8,8 @@ from jaxsl._core.errors import InputError
 from jaxsl.inference.learn._options import Training
 from jaxsl.observations._clusters import Clusters
 
+CONTROL = "{}, features shuffled"
+
 
 class Split(NamedTuple):
     """(members, records)."""
@@ -47,6 +49,11 @@ def split_days(
         weight *= random.exponential(size=(training.members, clusters.total))[:, clusters.number]
         weight *= (weight > 0).sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True)
     return Split(weight, held_out)
+
+
+def shuffled(features: np.ndarray, seed: int) -> np.ndarray:
+    """(records, features) dealt to the records at random: a control that can teach nothing."""
+    return np.random.default_rng([seed, 1]).permutation(features)
 
 
 def minibatch(weight: np.ndarray, width: int, seed: int, step: int) -> np.ndarray:

@@ -157,6 +157,11 @@ def fit_network(
         "The network saw z/L from {:.3g} to {:.3g}, and extrapolates beyond. Its fit has "
         "no intervals: an ensemble gives a spread, and compare a score.".format(*history.zeta_range)
     )
+    if any(side.features for side in learned_sides(closure)):
+        caveat += (
+            f" With the features shuffled, a validation record's cost rises by "
+            f"{task.gain_of_features(state):.2g}; compare trains on shuffled ones as a control."
+        )
     return dataclasses.replace(
         result,
         converged=converged,

@@ -13,7 +13,7 @@ from jaxsl._core.arrays import cast_floats
 from jaxsl.closures._closure import Closure
 from jaxsl.closures.learned._closure import is_trained, weights_of, with_weights
 from jaxsl.inference.learn._checkpoints import format_of
-from jaxsl.inference.learn._days import Split, in_batches
+from jaxsl.inference.learn._days import Split, in_batches, shuffled
 from jaxsl.inference.learn._identity import run_identity
 from jaxsl.inference.learn._options import Training
 from jaxsl.inference.learn._tables import departure, tabulated
@@ -195,6 +195,14 @@ class OnProfiles(Task):
         if running is None:
             running = self._mean_cost(variables, memory, self.split.weight)
         return running, self._mean_cost(variables, memory, self.split.watched)
+
+    def gain_of_features(self, state: TrainingState) -> float:
+        """How much more a validation record costs with the features of another."""
+        own, costs = self.tower, []
+        for features in (shuffled(own.records.features.T, self.seed).T, own.records.features):
+            self.tower = own.with_records(features=features)
+            costs.append(self._mean_cost(state.best, state.memory.copy(), self.split.watched))
+        return float(np.mean(costs[0] - costs[1]))
 
     def identity(self) -> list[Any]:
         how = (

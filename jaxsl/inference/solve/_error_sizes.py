@@ -60,10 +60,22 @@ def scale_equations(records: Records, misfits: Any, leverage: Any, tail: Any) ->
     return excess, _sums_by_kind(records, 2 * (weights * misfits) ** 2 / (1 + tail))
 
 
+def has_one_residual(tower: Tower, leverage: Any) -> Any:
+    """Whether a record's wind, temperature and measured fluxes leave it about one residual.
+
+    Nothing then shows whose error that is. It matters with fluxes, since L goes as ustar cubed.
+    """
+    records, rows = tower.records, ~np.isin(tower.records.variables, ("q", "q_surface", "wq"))
+    freedom = _freedom(records, leverage)[rows].sum(axis=0) @ records.weight
+    is_open = tower.estimated[0] and not tower.is_plain and "ustar" in records.variables
+    return (freedom < 1.5 * records.weight.sum()) & is_open
+
+
 def has_enough_residuals(tower: Tower, leverage: Any) -> Any:
     """For each kind, whether its error size can be estimated."""
     freedom = _sums_by_kind(tower.records, _freedom(tower.records, leverage))
-    return np.array(tower.estimated) & (freedom >= _ENOUGH_RESIDUALS)
+    is_told = ~has_one_residual(tower, leverage)
+    return np.array(tower.estimated) & (freedom >= _ENOUGH_RESIDUALS) & is_told
 
 
 def _weighted_median(values: Any, weights: Any) -> Any:
