@@ -12,22 +12,36 @@ import numpy as np
 
 ROOT = Path(__file__).resolve().parent.parent
 _FIT = "import jaxsl, bench.towers as t; jaxsl.fit(jaxsl.closure('dyer1974'), t.noisy_tower({}))"
-_AGAIN = f"""
+_RESAMPLED = _FIT.format("1440), bootstrap=(200")
+_AGAIN = """
 import time
 for _ in range(2):
     start = time.perf_counter()
-    {_FIT.format("1440), bootstrap=(200")}
+    {}
+print("seconds", time.perf_counter() - start)
+"""
+_MONTH = (
+    "import jaxsl; from bench.scenarios import tower; "
+    "jaxsl.fit('dyer1974', jaxsl.Profiles(**tower('ideal')[0]))"
+)
+_JIT = """
+import time, jax, jaxsl, bench.towers as t
+obs, calibrate, start = t.noisy_tower(120), jaxsl.calibrate, time.perf_counter()
+jax.jit(lambda obs: calibrate("dyer1974", obs)).lower(obs).compile()
 print("seconds", time.perf_counter() - start)
 """
 RUNS = {
+    "month": ("`fit`, a month", ["-c", _MONTH]),
+    "month_again": ("the same, called a second time", ["-c", _AGAIN.format(_MONTH)]),
+    "jit": ("compiling `jit(calibrate)`", ["-c", _JIT]),
     "demo": ("`jaxsl fit`", ["-m", "jaxsl", "fit"]),
     "compare": ("`jaxsl compare`", ["-m", "jaxsl", "compare"]),
     "large": ("`fit`, 100,000 records", ["-c", _FIT.format("100_000")]),
     "bootstrap": (
         "`fit`, 1,440 records, 200 resamples",
-        ["-c", _FIT.format("1440), bootstrap=(200")],
+        ["-c", _RESAMPLED],
     ),
-    "again": ("the same, called a second time", ["-c", _AGAIN]),
+    "again": ("the same, called a second time", ["-c", _AGAIN.format(_RESAMPLED)]),
 }
 
 

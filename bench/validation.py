@@ -61,6 +61,14 @@ def row_of(label, result, names=CONSTANTS):
     return [label, result.n_profiles, *cells, result.verdict + f": {kinds}" * bool(kinds)]
 
 
+def variances(folder):
+    obs = jaxsl.read_profiles([folder / _FILES[0], folder / "cases99_variances.csv"])
+    screen, names = jaxsl.Screen(max_height=25), ["sigma_w", "sigma_theta"]
+    result = jaxsl.fit("dyer1974", obs, screen=screen, observables=names)
+    constants = [f"{name}.{own}" for name in names for own in ("neutral", "unstable", "stable")]
+    print_table(["Data", "Records", *constants, "Verdict"], [row_of("to 25 m", result, constants)])
+
+
 def constants(folder):
     cases, sheba = (jaxsl.read_profiles(folder / name) for name in _FILES)
     rows = []
@@ -103,4 +111,5 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path, help=f"holds {' and '.join(_FILES)}")
     folder = parser.parse_args().folder
     constants(folder)
+    variances(folder)
     fluxes(folder)

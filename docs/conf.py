@@ -16,11 +16,12 @@ CONTENTS = {
     "How to": [
         "docs/how-to/describe-files",
         "docs/how-to/calibrate",
+        "docs/how-to/extend",
         "docs/how-to/model",
         "docs/how-to/gpu",
         "docs/how-to/learn",
     ],
-    "Explanation": ["docs/theory", "docs/fit-model", "docs/glossary", "docs/bibliography"],
+    "Explanation": ["docs/theory", "docs/glossary", "docs/bibliography"],
     "Topics": [
         "docs/files",
         "docs/fitting",
