@@ -1,5 +1,6 @@
 """Settings and fixtures for the tests and the docstring examples."""
 
+import contextlib
 from pathlib import Path
 
 import jax
@@ -7,7 +8,6 @@ import matplotlib
 import numpy as np
 import pytest
 
-jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 
 
@@ -29,6 +29,37 @@ def _share_compiled_programs(tmp_path_factory):
         for name, value in settings.items():
             jax.config.update(name, value)
             patch.setenv(name.upper(), str(value))
+        yield
+
+
+@contextlib.contextmanager
+def _precision(float64):
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", bool(float64))
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", before)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The reference values that modules compute on import keep all their digits."""
+    with _precision(float64=True):
+        return (yield)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _precision_of_module(request):
+    with _precision(request.node.get_closest_marker("float64")):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _precision_of_test(request):
+    """A test runs in float32, as users do, unless its mark or its `dtype` asks for float64."""
+    dtype = getattr(getattr(request.node, "callspec", None), "params", {}).get("dtype")
+    with _precision(request.node.get_closest_marker("float64") or dtype is np.float64):
         yield
 
 

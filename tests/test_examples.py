@@ -81,14 +81,11 @@ def outputs(page, faults):
 
 @pytest.fixture
 def as_a_user(tmp_path, monkeypatch):
-    """An empty folder but for tower.csv, and JAX's default precision."""
+    """An empty folder but for tower.csv."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COLUMNS", "100")
     monkeypatch.setattr("jaxsl.cli._terminal._keep_compiled_programs", lambda: None)
     Path("tower.csv").write_text(PRAIRIE_GRASS)
-    jax.config.update("jax_enable_x64", False)
-    yield
-    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.mark.long

@@ -10,7 +10,7 @@ import optax
 from jaxsl._core.errors import InputError
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
-from jaxsl.closures.learned._closure import learned_sides
+from jaxsl.closures.learned._closure import learned_sides, preset_of
 from jaxsl.inference._options import Nuisance, Options
 from jaxsl.inference._result import FitResult
 from jaxsl.inference._screening import by_site, screen_towers
@@ -19,6 +19,7 @@ from jaxsl.inference.assess._conclusion import Intervals, conclude
 from jaxsl.inference.assess.checks._own import Check, named_checks, with_checks
 from jaxsl.inference.learn._fit import fit_network, only_site
 from jaxsl.inference.learn._options import Training
+from jaxsl.inference.solve._forms import beside_curves
 from jaxsl.observations._errors import Errors
 from jaxsl.observations._profiles import Profiles
 from jaxsl.observations._screen import Screen
@@ -133,7 +134,9 @@ def fit(
     if bootstrap < 0 or 0 < bootstrap < 20:
         raise InputError(f"bootstrap is {bootstrap}; a 95 % interval needs 20 resamples or more")
     is_learned, own_checks = bool(learned_sides(closure)), named_checks(checks)
-    labels = labelled(by, sites)
+    labels, count = labelled(by, sites), sum(map(len, sites.values()))
+    forms = beside_curves(preset_of(closure), count * (1 + bootstrap // 10))
+    options = dataclasses.replace(options, forms=forms)
     with jax.enable_x64(True):
         if training is not None or (is_learned and free is None):
             if bootstrap:

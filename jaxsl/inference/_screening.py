@@ -169,7 +169,7 @@ def screen_each(
         uncut = screen_each(
             free, sites, {k: _without_limits(v, closure) for k, v in own.items()}, progress
         )
-        uncut = uncut._replace(course=uncut.course.until(Stage.FINAL))
+        uncut = uncut._replace(course=uncut.course.until(Stage.DONE))
         fitted = dict(zip(sites, _fitted_inv_lengths(uncut), strict=True))
     for name, obs in sites.items():
         with naming(name):

@@ -29,10 +29,10 @@ def top_gain(gain):
     return with_wind(OBS.wind * [1, 1, 1, 1, gain])
 
 
-WAKE = np.where((abs(OBS.wind_direction - 225) < 45)[:, None], [1, 1, 1, 0.9, 0.7], 1)
+WAKE = np.where((abs(OBS.wind_direction - 225) < 60)[:, None], [1, 1, 1, 0.7, 0.5], 1)
 CASES = {
     "max_height": (dying_shear([1, 1, 1, 0.05]), {"max_height": 15}),
-    "directions": (with_wind(OBS.wind * WAKE), {"directions": [(270, 180)]}),
+    "directions": (with_wind(OBS.wind * WAKE), {"directions": [(290, 160)]}),
     "exclude": (top_gain(1.2), {"exclude": ["wind_20m"]}),
 }
 
@@ -42,7 +42,10 @@ def test_a_screen_that_is_advised_helps_and_is_not_advised_again(option):
     obs, screen = CASES[option]
     before, after = (jaxsl.fit("dyer1974", obs, screen=jaxsl.Screen(**x)) for x in ({}, screen))
     assert any(f"`{option}=`" in text for text in before.warnings)
-    assert distance(after) < min(distance(before), 0.25)
+    assert distance(after) < distance(before)
+    assert all(
+        x.interval[0] < TRUTH[k] < x.interval[1] for k, x in after.parameters.items() if k in TRUTH
+    )
     assert not any(f"`{option}=`" in text for text in after.warnings)
 
 

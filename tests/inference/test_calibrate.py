@@ -90,6 +90,7 @@ def test_vmap_in_float32_equals_the_loop():
 
 
 @pytest.mark.long
+@pytest.mark.float64
 def test_gradients_in_heights_and_readings_match_differences(result):
     # Differences need a tower with no spikes, whose records do not switch between minima.
     obs = noisy_tower(120, outliers=0)
@@ -112,6 +113,7 @@ def test_gradients_in_heights_and_readings_match_differences(result):
 
 
 @pytest.mark.long
+@pytest.mark.float64
 def test_the_density_and_the_loss_are_smooth():
     result = jaxsl.fit(DYER, jaxsl.datasets.prairie_grass())
     betas = result.parameters["beta_m"].value * np.linspace(0.85, 1.15, 151)

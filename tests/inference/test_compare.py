@@ -24,8 +24,9 @@ def test_the_true_form_wins_on_held_out_days():
     assert jaxsl.plot.ranking(comparison).axes
 
 
-@pytest.mark.parametrize(("cluster", "held_out"), [("site", "2 whole sites"), ("day", "12 days")])
+@pytest.mark.parametrize(("cluster", "held_out"), [("site", "2 whole sites"), ("day", "14 days")])
 def test_the_true_form_wins_over_two_sites_of_other_roughness(cluster, held_out):
+    # Six calendar days touch seven nights.
     sites = {
         "ice": profiles("ideal", 1, days=6, z0m=0.001),
         "crop": profiles("ideal", 2, days=6, z0m=0.1),

@@ -110,11 +110,11 @@ def test_every_record_left_out_is_counted():
     wind[:3], theta[3:5], wtheta[3:5] = 0.5, np.nan, np.nan
     direction = np.where(np.arange(len(obs)) >= 230, 90, 350)
     obs = obs.replace(wind=wind, theta=theta, wtheta=wtheta, wind_direction=direction)
-    screen = jaxsl.Screen(directions=[(300, 30)], max_zeta=0.6, zeta_height=10)
+    screen = jaxsl.Screen(directions=[(300, 30)], max_zeta=0.592, zeta_height=10)
     found = jaxsl.fit(DYER, obs, screen=screen)
     zeta = -10 * 0.4 * 9.81 * wtheta[:, 0] / (theta.mean(axis=1) * obs.ustar[:, 0] ** 3)
     lost = [count for count in found.screening.records.values() if count]
-    assert lost == [2, 3, 10, np.sum(zeta[5:230] > 0.6)]
+    assert lost == [2, 3, 10, np.sum(zeta[5:230] > 0.592)]
     assert found.n_profiles + sum(lost) == len(obs)
 
 

@@ -18,7 +18,7 @@ def test_log_linear_profiles_give_their_functions_exactly():
     np.testing.assert_allclose(table.phi_h, 1 + 7 * table.zeta)
     np.testing.assert_allclose(table.richardson, table.zeta * table.phi_h / table.phi_m**2)
     top = table.richardson[2::3].to_numpy()
-    assert np.sort(top)[-3] <= largest_richardson(NIGHTS, np.zeros(60, bool)) <= top.max()
+    assert largest_richardson(NIGHTS, np.zeros(60, bool)) == pytest.approx(top.max(), 0.01)
 
 
 def test_order_twins_gaps_and_fill_values_change_no_other_layer():

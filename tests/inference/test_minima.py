@@ -11,6 +11,7 @@ from jaxsl.inference.assess.checks._second_minimum import second_minimum
 from jaxsl.inference.model._readings import residuals
 from jaxsl.inference.solve._descent import minimise, minimise_batch
 
+pytestmark = pytest.mark.float64  # These tests call the stages inside the fit.
 OBS = jaxsl.datasets.prairie_grass()
 
 

@@ -1,7 +1,5 @@
 """Names, priors, weights, days and threads: what follows from there being one model."""
 
-import threading
-
 import jax
 import numpy as np
 import optax
@@ -25,10 +23,8 @@ def test_no_cluster_cuts_a_night_whatever_the_clock(hours):
 
 def test_threads_keep_the_default_device():
     with jax.default_device(device := jax.devices()[0]):
-        seen = in_threads(
-            lambda _: (jax.config.jax_default_device, threading.get_ident()), range(4)
-        )
-    assert {own for own, _ in seen} == {device}
+        seen = set(in_threads(lambda _: jax.config.jax_default_device, range(4)))
+    assert seen == {device}
 
 
 def test_nested_sides_keep_all_their_constants():

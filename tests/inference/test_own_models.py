@@ -11,7 +11,11 @@ from inference.towers import ALL, Z0M, tower
 import jaxsl
 from jaxsl import InputError, neural
 
-pytestmark = [pytest.mark.long, pytest.mark.usefixtures("compile_module_quickly")]
+pytestmark = [
+    pytest.mark.float64,
+    pytest.mark.long,
+    pytest.mark.usefixtures("compile_module_quickly"),
+]
 
 
 def ridge(params, inputs):

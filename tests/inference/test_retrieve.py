@@ -71,6 +71,7 @@ def test_humidity_enters_buoyancy_at_heights_that_change_by_record():
 
 
 @pytest.mark.long
+@pytest.mark.float64
 def test_gradients_agree_with_finite_differences():
     obs = TOWER.without_fluxes()
 

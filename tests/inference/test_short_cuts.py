@@ -18,7 +18,11 @@ from jaxsl.inference.solve._forms import AnyForm, as_any_form, forms_of
 from jaxsl.inference.solve._jacobian import misfit_jacobian
 from jaxsl.inference.solve._setup import set_up
 
-pytestmark = [pytest.mark.long, pytest.mark.usefixtures("compile_module_quickly")]
+pytestmark = [
+    pytest.mark.float64,
+    pytest.mark.long,
+    pytest.mark.usefixtures("compile_module_quickly"),
+]
 
 PRESETS = {name: anonymous(jaxsl.closure(name)) for name in jaxsl.closure_names()}
 FORMS = forms_of(PRESETS.values(), records=1)

@@ -22,9 +22,9 @@ def _bend() -> Scalar:
     return param(1.0, positive=True, prior=(1.0, _SPREAD), within=6)
 
 
-def _scale(usual: float) -> Scalar:
-    """Its prior spans a factor of 20 either way, and so matters only on a side with no records."""
-    return param(usual, positive=True, prior=(usual, 1.5 * usual))
+def _scale(usual: float, spread: float) -> Scalar:
+    """A slope at neutral. Left wholly free, it could become a step that fits the records' noise."""
+    return param(usual, positive=True, prior=(usual, spread * usual), within=5)
 
 
 def _over_knots(
@@ -54,8 +54,8 @@ class FreeStable(Side):
     bend_i. It is positive for any positive constants. phi_h begins at the Prandtl number.
     """
 
-    beta_m: Scalar = _scale(5.0)
-    beta_h: Scalar = _scale(5.0)
+    beta_m: Scalar = _scale(5.0, 1.2)
+    beta_h: Scalar = _scale(5.0, 1.2)
     bend_m1: Scalar = _bend()
     bend_m2: Scalar = _bend()
     bend_m3: Scalar = _bend()
@@ -134,8 +134,8 @@ class FreeUnstable(Side):
     B = 1 + 3 (factor_1 - 1) u (1 - u)^2 + (factor_1 factor_2 - 1) (1 - u)^3.
     """
 
-    gamma_m: Scalar = _scale(16.0)
-    gamma_h: Scalar = _scale(16.0)
+    gamma_m: Scalar = _scale(16.0, 0.4)
+    gamma_h: Scalar = _scale(16.0, 0.4)
     factor_m1: Scalar = _bend()
     factor_m2: Scalar = _bend()
     factor_h1: Scalar = _bend()

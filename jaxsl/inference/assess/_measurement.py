@@ -9,7 +9,8 @@ from jaxsl.inference.assess._free_fit import FreeFit, Rejection, zeta_range
 from jaxsl.inference.assess._matching import Table, matched
 from jaxsl.inference.model._vector import log_ri_cr
 from jaxsl.inference.solve._descent import LOOSE, minimise, rough_tolerance
-from jaxsl.inference.solve._free_sides import SIDES, moved_to, starting_from, with_free_sides
+from jaxsl.inference.solve._forms import FREE_SIDES
+from jaxsl.inference.solve._free_sides import moved_to, starting_from, with_free_sides
 from jaxsl.inference.solve._restarts import restart_records
 from jaxsl.inference.solve._stages import Minimum, Stage, pilot_records, resumed
 from jaxsl.observations._clusters import Clusters
@@ -21,10 +22,10 @@ _STAGE = "measuring the curves"
 
 def _free_start(minimum: Minimum) -> Minimum:
     """The problem of the free form, unsolved, at the constants that mimic the fitted closure."""
-    free, (low, high) = with_free_sides(minimum, SIDES), zeta_range(minimum)
+    free, (low, high) = with_free_sides(minimum, FREE_SIDES), zeta_range(minimum)
     at = np.flatnonzero((low < NODES) & (high > NODES)).tolist() or [0]
     ours, theirs = (own.problem.model_at(own.point.vector).closure for own in (free, minimum))
-    near = matched(ours, list(SIDES), Table.of(theirs), at, np.eye(2 * len(at)) / 0.1).vector
+    near = matched(ours, list(FREE_SIDES), Table.of(theirs), at, np.eye(2 * len(at)) / 0.1).vector
     vector = free.problem.search.within(np.hstack([near, free.point.vector[len(near) :]]))
     return free._replace(point=free.point._replace(vector=vector))
 
@@ -58,7 +59,7 @@ def measure(minimum: Minimum, clusters: Clusters | None) -> Measurement:
         return Measurement(free, {})
 
     # The error sizes and the biases came from a wrong form too.
-    whole, point, held = with_free_sides(minimum, SIDES)
+    whole, point, held = with_free_sides(minimum, FREE_SIDES)
     is_sample = whole.count > _MANY_RECORDS
     point = (
         free.minimum.point
@@ -73,7 +74,7 @@ def measure(minimum: Minimum, clusters: Clusters | None) -> Measurement:
     is_tied = any(own.function is not log_ri_cr for own in problem.search.derived)
     if problem.is_plain or is_tied:
         return Measurement(free, rejected)
-    freed = SIDES if closure.stable is None else rejected
+    freed = FREE_SIDES if closure.stable is None else rejected
     mixed, point, held = moved_to(with_free_sides(minimum, freed), free.minimum)
     point = restart_records(mixed, minimise(mixed, point, rough_tolerance(mixed)))
     return Measurement(free, rejected, Minimum(mixed, minimise(mixed, point, LOOSE / 10), held))

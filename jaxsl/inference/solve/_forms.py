@@ -1,4 +1,4 @@
-"""Closures of several forms as one, so that a comparison compiles one program and not one each."""
+"""Closures of several forms as one, so that they compile one program and not one each."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -10,14 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsl._core.arrays import cast_floats
 from jaxsl._core.validation import is_built_in
 from jaxsl._numerics.partials import switch_by_partials
 from jaxsl.closures._closure import Closure
+from jaxsl.closures.forms._free import FreeStable, FreeUnstable
+from jaxsl.closures.forms._kansas import Dyer, LogLinear
 
 # With fewer forms, each one's own program is quicker, and it also serves later fits.
 _FEWEST_FORMS = 3
 # The shared program runs a fifth slower, which outweighs the compiling beyond so many records.
 _MOST_RECORDS = 10_000
+_MOST_NESTED = 4_000  # The free form's passes take nearly twice as long.
 
 
 class Forms(NamedTuple):
@@ -28,6 +32,11 @@ class Forms(NamedTuple):
 
 
 NO_FORMS = Forms()
+FREE_SIDES = {"unstable": FreeUnstable(), "stable": FreeStable()}
+# These are free sides with their bends held, and so can run in the program of the curves.
+NESTED = {"unstable": Dyer, "stable": LogLinear}
+_FREE = cast_floats(Closure(*FREE_SIDES.values()), np.float64)
+_FREE_FORM = Forms(*((jax.tree.structure(side),) for side in FREE_SIDES.values()))
 
 
 def _sides(closure: Closure) -> tuple[Any, Any]:
@@ -50,6 +59,12 @@ def forms_of(closures: Iterable[Closure], records: int) -> Forms:
     if len(pairs) < _FEWEST_FORMS or records > _MOST_RECORDS:
         return NO_FORMS
     return Forms(*(tuple(dict.fromkeys(sides)) for sides in zip(*pairs, strict=True)))
+
+
+def beside_curves(closure: Closure, records: int) -> Forms:
+    """The free form, if it holds the closure and a fit to so many records may as well use it."""
+    is_nested = all(type(getattr(closure, name)) is kind for name, kind in NESTED.items())
+    return _FREE_FORM if is_nested and records <= _MOST_NESTED else NO_FORMS
 
 
 class AnyForm(Closure):
@@ -104,10 +119,15 @@ def _any_form(forms: Forms, chosen: tuple[int, ...]) -> AnyForm:
 def as_any_form(closure: Closure, forms: Forms, entries: int) -> tuple[Closure, np.ndarray]:
     """The closure to compile, and a mask of the entries in its vector that are not padding.
 
-    The closure's constants come first in a vector of so many `entries`.
+    The closure's constants come first in a vector of so many `entries`. Padding stands for 1.
     """
     sides = _sides(closure)
-    if not all(side in known for side, known in zip(sides, forms, strict=True)):
+    if forms == _FREE_FORM and beside_curves(closure, 0) == forms:
+        is_real = [path in closure._paths().values() for path in _FREE._paths().values()]
+        return _FREE, np.hstack([is_real, np.ones(entries - sum(is_real), bool)])
+    if forms == _FREE_FORM or not all(
+        side in known for side, known in zip(sides, forms, strict=True)
+    ):
         return closure, np.ones(entries, bool)
     common = _any_form(forms, tuple(map(tuple.index, forms, sides)))
     padded = common.unstable_values, common.stable_values

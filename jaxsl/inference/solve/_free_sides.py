@@ -7,22 +7,17 @@ import jax
 import numpy as np
 
 from jaxsl.closures._closure import Closure, follow
-from jaxsl.closures.forms._free import FreeStable, FreeUnstable
-from jaxsl.closures.forms._kansas import Dyer, LogLinear
 from jaxsl.inference.model._model import slots
 from jaxsl.inference.model._parts import Role
 from jaxsl.inference.model._vector import Entry, Key, as_search
+from jaxsl.inference.solve._forms import FREE_SIDES, NESTED
 from jaxsl.inference.solve._problem import Point, Problem
 from jaxsl.inference.solve._stages import Minimum
-
-SIDES = {"unstable": FreeUnstable(), "stable": FreeStable()}
-# These are free sides with their bends held. Fitted as such, they need no program of their own.
-_NESTED = {"unstable": Dyer, "stable": LogLinear}
 
 
 def side_of(key: Key) -> str:
     """The side that an entry belongs to; empty for kappa, the Prandtl number and a site's own."""
-    return key.path[1] if key.path[0] == "closure" and key.path[1] in SIDES else ""
+    return key.path[1] if key.path[0] == "closure" and key.path[1] in FREE_SIDES else ""
 
 
 def with_free_sides(minimum: Minimum, freed: Collection[str]) -> Minimum:
@@ -32,8 +27,8 @@ def with_free_sides(minimum: Minimum, freed: Collection[str]) -> Minimum:
     """
     (problem, point, held), old = minimum, minimum.problem.towers[0].model
     sides = [
-        free if name in freed or type(own := getattr(old.closure, name)) is _NESTED[name] else own
-        for name, free in SIDES.items()
+        free if name in freed or type(own := getattr(old.closure, name)) is NESTED[name] else own
+        for name, free in FREE_SIDES.items()
     ]
     closure = Closure(*sides, kappa=old.closure.kappa, prandtl=old.closure.prandtl)
     closure = jax.tree.map(lambda leaf: np.asarray(leaf, float), closure)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxsl._numerics.chunks import Member, map_batch
 from jaxsl._numerics.kernels import short_sum
 from jaxsl._numerics.loops import namespace
-from jaxsl.inference.model._model import unpack
+from jaxsl.inference.model._model import Coding, unpack
 from jaxsl.inference.model._readings import residuals
 from jaxsl.inference.model._record import USTAR
 from jaxsl.inference.model._student import information_share, record_costs, robust_weights
@@ -85,8 +85,9 @@ def _solve_tower(
     problem = trials[0].problem
     tower, nan = problem.towers[number], np.asarray(np.nan, trials[0].vector.dtype)
     closure, is_real = as_any_form(tower.model.closure, problem.forms, len(tower.index))
-    # Padding repeats the entry before it, which keeps it finite.
     index = tower.index[np.cumsum(is_real) - 1]
+    is_log, scale = problem.search.coding.taking(index)
+    coding = Coding(is_log | ~is_real, scale)
 
     def member(trial: Trial) -> Member:
         records = trial.problem.towers[number].records
@@ -95,7 +96,9 @@ def _solve_tower(
         softness = 1.0 if trial.softness is None else trial.softness[number]
         xp = namespace(softness)
         softness = xp.broadcast_to(xp.asarray(softness, nan.dtype), records.weight.shape)
-        return Member((records, trial.starts[number], earlier, softness), (trial.vector[index],))
+        return Member(
+            (records, trial.starts[number], earlier, softness), (trial.vector[index] * is_real,)
+        )
 
     def unpadded(matrix: Any, each: PerRecord) -> tuple[Any, PerRecord]:
         each = each._replace(score=each.score[is_real], information=each.information[is_real])
@@ -104,7 +107,7 @@ def _solve_tower(
     model = tower.model
     if closure is not model.closure:
         model = dataclasses.replace(model, closure=closure)
-    shared = model, problem.search.coding.taking(index), *settings
+    shared = model, coding, *settings
     found = map_batch(evaluate_chunk, shared, list(map(member, trials)), problem.mesh)
     return found if is_real.all() else [unpadded(*own) for own in found]
 
