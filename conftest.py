@@ -1,6 +1,7 @@
 """Settings and fixtures for the tests and the docstring examples."""
 
 import contextlib
+import re
 from pathlib import Path
 
 import jax
@@ -43,9 +44,10 @@ def _precision(float64):
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_collection():
-    """The reference values that modules compute on import keep all their digits."""
-    with _precision(float64=True):
+def pytest_make_collect_report(collector):
+    """A module makes its arrays on import, before pytest has read its marks."""
+    text = collector.path.read_text("utf-8") if isinstance(collector, pytest.Module) else ""
+    with _precision(re.search(r"(?m)^pytestmark = .*mark\.float64", text)):
         return (yield)
 
 

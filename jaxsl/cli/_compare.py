@@ -64,6 +64,11 @@ def _summary(comparison: "Comparison") -> str:
         f"{'cost' if by_cost else 'error'} is better",
         str(TextTable(header, rows).without_empty_columns()),
         verdicts * by_cost,
+        "\n".join(
+            f"{name} is worse by {own.difference:.3g} ({own.interval[0]:.3g} to "
+            f"{own.interval[1]:.3g}) if trained on shuffled features."
+            for name, own in comparison.controls.items()
+        ),
         section("Left out:", str(comparison.screening)),
         section("Warnings:", bullets(comparison.warnings)),
     )

@@ -50,7 +50,7 @@ def _write(folder: Path, obs: "Profiles | dict[str, Profiles]", result: "FitResu
 
     save(result, folder / _FILES[0])
     contents = (
-        result.curves and result.curves.to_pandas(),
+        result.curves.to_pandas() if result.curves else None,
         plot.stability(result),
         sites_table(obs, result) if isinstance(obs, dict) else fit_table(obs, result),
         plot.profiles(next(iter(result.sites.values()), result)),

@@ -148,8 +148,8 @@ def command(
         base, min_height=min_height, max_height=max_height, exclude=exclude
     )
     # Variances are turbulence measurements, which this command does without.
-    known = saved.site.observables if saved else {}
-    scalars = {name: built_in(name) for name in options.names(observe)} | dict(known)
+    fitted = saved.site.observables if saved else {}
+    scalars = {name: built_in(name) for name in options.names(observe)} | dict(fitted)
     if others := [name for name in options.names(observe) if not isinstance(scalars[name], Scalar)]:
         raise InputError(
             f"--observe takes the profile of a scalar, such as co2, and not {others[0]}"
@@ -170,7 +170,7 @@ def command(
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        more = {name: own for name, own in scalars.items() if name not in known}
+        more = {name: own for name, own in scalars.items() if name not in fitted}
         retrieval = retrieve(model, obs.without_fluxes(), z0m, z0h=z0h, d=d, observables=more)
     rows = flux_table(obs, retrieval)
     for height in at or ():

@@ -21,11 +21,10 @@ from jaxsl.inference.assess._held_out_networks import (
     resuming_folds,
     with_shuffled_features,
 )
-from jaxsl.inference.assess._ranking import Candidate, Comparison, ranked, verdicts
+from jaxsl.inference.assess._ranking import Candidate, Comparison, controls, ranked, verdicts
 from jaxsl.inference.assess._sensors import spiked_records
 from jaxsl.inference.assess._site_results import total_screening
 from jaxsl.inference.assess.checks._blunders import blunders
-from jaxsl.inference.learn._days import CONTROL
 from jaxsl.inference.learn._fit import only_site
 from jaxsl.inference.learn._loss import check_features
 from jaxsl.inference.learn._options import Training
@@ -91,7 +90,7 @@ def _comparison(
         largest_richardson(own.obs, spiked_records(base.minimum, i)) for i, (_, own) in towers
     ]
     # A network takes no side: its slope is free, and its limit of Ri is an extrapolation.
-    forms = [c for c in candidates if c.name in named.keys() - learned]
+    forms = [c for c in candidates if c.name not in learned]
     return Comparison(
         ranked(candidates, base.folds.days),
         *verdicts(forms, stable, base.folds.days, float(np.fmax.reduce(largest))),
@@ -99,6 +98,7 @@ def _comparison(
         held_out=base.folds.description,
         screening=total_screening({name: own.screening for name, own in base.sites.items()}),
         warnings=tuple(warnings),
+        controls=controls(candidates, base.folds.days),
     )
 
 
@@ -121,8 +121,8 @@ def compare(
     its own scales are fitted. Screening and error sizes come from one fit of dyer1974 to all days.
 
     A learned closure is refitted by training it afresh from its preset in each fold, with
-    validation days taken from that fold's other days. One that takes features has a further row,
-    trained on shuffled ones: the features count only as far as they beat that.
+    validation days taken from that fold's other days. One that takes features is also trained on
+    shuffled ones, as a control.
 
     With a flux as the score, each closure is fitted as `jaxsl.neural.train` does it, and predicts
     the held-out fluxes from mean values alone. Nothing is fitted to a held-out site.
@@ -183,8 +183,9 @@ def compare(
     def both(name: str) -> list[Candidate]:
         rows = [candidate(name, refitted) for refitted in (False, True)[: 1 + bool(refit)]]
         if refit and any(side.features for side in learned_sides(named[name])):
-            label, control = CONTROL.format(name), with_shuffled_features(base, int(seed))
-            rows.append(cross_train(label, named[name], control, label, training, int(seed)))
+            label, control = f"{name} shuffled", with_shuffled_features(base, int(seed))
+            found = cross_train(label, named[name], control, label, training, int(seed))
+            rows.append(found._replace(name=name, is_control=True))
         return rows
 
     with jax.enable_x64(True):

@@ -142,8 +142,15 @@ def _without_limits(options: Options, closure: Closure) -> Options:
         for table in (options.bounds, options.priors)
     )
     named = [name for name in (*(options.free or ()), *options.also_free) if name not in others]
-    changes = {"free": None, "also_free": named, "bounds": bounds, "priors": priors}
-    return dataclasses.replace(options, screen=screen, optimizer=None, **changes)
+    return dataclasses.replace(
+        options,
+        screen=screen,
+        optimizer=None,
+        free=None,
+        also_free=named,
+        bounds=bounds,
+        priors=priors,
+    )
 
 
 def _fitted_inv_lengths(uncut: Begun) -> Iterator[np.ndarray]:

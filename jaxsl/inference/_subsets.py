@@ -57,9 +57,11 @@ def labelled(by: By | None, sites: Mapping[str, Profiles]) -> Labels | None:
 
 def _on_side(options: Options, side: str) -> Options:
     screen = options.screen or Screen()
-    low, high = max(screen.min_zeta, 0.0), min(screen.max_zeta, 0.0)
-    limit = {"min_zeta": low} if side == "stable" else {"max_zeta": high}
-    return dataclasses.replace(options, screen=dataclasses.replace(screen, **limit))
+    low = max(screen.min_zeta, 0.0) if side == "stable" else screen.min_zeta
+    high = screen.max_zeta if side == "stable" else min(screen.max_zeta, 0.0)
+    return dataclasses.replace(
+        options, screen=dataclasses.replace(screen, min_zeta=low, max_zeta=high)
+    )
 
 
 def _parts(

@@ -1,5 +1,7 @@
 """`calibrate` and `log_density` as JAX functions."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -116,6 +118,7 @@ def test_gradients_in_heights_and_readings_match_differences(result):
 @pytest.mark.float64
 def test_the_density_and_the_loss_are_smooth():
     result = jaxsl.fit(DYER, jaxsl.datasets.prairie_grass())
+    own = result._minimum
     betas = result.parameters["beta_m"].value * np.linspace(0.85, 1.15, 151)
 
     def smooth_values(function):
@@ -131,7 +134,11 @@ def test_the_density_and_the_loss_are_smooth():
 
     values, impossible = smooth_values(jaxsl.log_density(result))
     assert values.argmax() == 75 and impossible == -np.inf
-    loss = jaxsl.neural.Loss(result.observations, result)
+    # This is the site at which Dyer's closure fits the nights best, as in the density.
+    site = result.site._fitted(
+        own.problem.model_at(own.point.vector), result.observations, np.zeros(70, int)
+    )
+    loss = jaxsl.neural.Loss(result.observations, dataclasses.replace(result, site=site))
     smooth_values(lambda closure: loss.costs(closure).sum())
 
 

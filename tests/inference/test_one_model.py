@@ -65,5 +65,7 @@ def test_a_users_optimiser_keeps_its_state():
         jax.debug.callback(lambda n: seen.append(int(n)), count)
         return optax.linear_schedule(1e-5, 1e-2, 200)(count)
 
-    jaxsl.calibrate("dyer1974", GRASS, optimizer=optax.adam(rate))
+    # The plain model has the few constants that Adam can settle in a thousand steps.
+    options = {"nuisance": False, "errors": jaxsl.Errors(), "loss": "least_squares"}
+    jaxsl.calibrate("dyer1974", GRASS.replace(q=None), optimizer=optax.adam(rate), **options)
     assert len(seen) > 200 and seen == list(range(len(seen)))

@@ -123,7 +123,8 @@ def test_the_lengths_keep_the_precision_and_have_the_right_gradient(trained, dty
         return trained.scheme.roughness.lengths({"snow": snow, "idle": 5.0})[0]
 
     assert z0m(np.ones(1, dtype)).dtype == dtype
-    slope = float(z0m(0.3001) - z0m(0.2999)) / 2e-4
+    with jax.enable_x64(True):
+        slope = float(z0m(0.3001) - z0m(0.2999)) / 2e-4
     assert jax.grad(z0m)(dtype(0.3)) == pytest.approx(slope, rel=1e-4)
     assert z0m(np.nan) == z0m(0.0)
 
@@ -154,6 +155,9 @@ def comparison(compile_module_quickly):
 def test_compare_ranks_by_the_held_out_error_of_a_flux(comparison):
     rows = [(rank.name, rank.refitted) for rank in comparison.ranking]
     assert rows[:2] == [("learned", True), ("plain", True)] and len(rows) == 4
+    assert (
+        list(comparison.controls) == ["learned"] and comparison.controls["learned"].interval[0] > 0
+    )
     assert comparison.ranking[0].cost == pytest.approx(0.01, rel=0.15)
     assert comparison.ranking[2].interval[0] > 0
     assert comparison.held_out == "10 3-day blocks in 2 folds"
@@ -207,6 +211,7 @@ def test_a_saved_scheme_comes_back_whole_and_damage_is_noticed(trained, tmp_path
         jaxsl.load(path)
 
 
+@pytest.mark.float64
 def test_the_stored_sample_still_gives_its_lengths():
     stored = json.loads(SAMPLE.read_text())["roughness"]
     matrix, bias, readout = map(np.array, stored["arrays"])

@@ -96,8 +96,9 @@ def _constants(
     for number, (name, own) in enumerate(sites.items()):
         site = fitted_site(minimum, number, own)
         more = site_estimates(minimum, number, own.obs, site, uncertainty)
-        for table, added in zip(found, more, strict=True):
-            table.update({f"{name}." * bool(name) + key: x for key, x in added.items()})
+        prefix = f"{name}." * bool(name)
+        found.values.update({prefix + key: value for key, value in more.values.items()})
+        found.slopes.update({prefix + key: slope for key, slope in more.slopes.items()})
     found.values["ri_cr"] = found.values.pop("ri_cr")
     if intervals.bootstrap:
         days, count = clusters or joined(intervals.by_site(sites, minimum)), intervals.bootstrap

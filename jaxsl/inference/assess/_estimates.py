@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsl._core.parameters import declared
-from jaxsl.closures._closure import Closure
+from jaxsl.closures._closure import Closure, Path
 from jaxsl.inference._screening import Screened
 from jaxsl.inference.assess._critical import estimate_ri_cr, ri_cr_at
 from jaxsl.inference.assess._uncertainty import Uncertainty
@@ -22,11 +22,11 @@ from jaxsl.observations._profiles import Profiles
 from jaxsl.observations._screen import tells_stability_by_wind_alone
 
 NO_INTERVAL = "trained with the network: no interval"
-_NEEDS = {
+_NEEDS: dict[Path, str] = {
     ("closure", "kappa"): "it drops out of profiles; it needs a measured ustar",
     ("closure", "prandtl"): "it drops out of profiles; it needs a measured ustar and heat flux",
-    **dict.fromkeys([("roughness",), ("d",)], "it needs more wind levels, or a measured ustar"),
-    **dict.fromkeys([("z0h",), ("z0q",)], "it needs a second level in the air, or a measured flux"),
+    **{(x,): "it needs more wind levels, or a measured ustar" for x in ("roughness", "d")},
+    **{(x,): "it needs a second level in the air, or a measured flux" for x in ("z0h", "z0q")},
 }
 
 

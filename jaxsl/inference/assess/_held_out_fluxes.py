@@ -10,9 +10,9 @@ from jaxsl._core.errors import InputError
 from jaxsl._core.text import counted
 from jaxsl.inference._options import Nuisance, Options
 from jaxsl.inference.assess._folds import Folds, deal
-from jaxsl.inference.assess._ranking import Candidate, Comparison, Rank, Verdict, ranked
+from jaxsl.inference.assess._ranking import Candidate, Comparison, Verdict, controls, ranked
 from jaxsl.inference.learn._bulk_records import Sample, screened_sample
-from jaxsl.inference.learn._days import CONTROL, shuffled
+from jaxsl.inference.learn._days import shuffled
 from jaxsl.inference.learn._options import Training
 from jaxsl.inference.learn._scheme import FluxNetwork, Model, Scheme, predicted
 from jaxsl.inference.learn._train import Outcome, at_start, constants_fitted, fit_to
@@ -29,6 +29,7 @@ class HeldOut(NamedTuple):
     name: str
     refitted: bool
     outcome: Outcome
+    is_control: bool = False
 
 
 def hold_out(
@@ -78,25 +79,27 @@ def _rows(
             control = hold_out(
                 fresh, sample._replace(records=records), folds, options, training, seed
             )
-            yield HeldOut(CONTROL.format(name), True, control)
+            yield HeldOut(name, True, control, is_control=True)
 
 
-def ranked_by_rms(
+def _by_rms(
     rows: list[HeldOut], flux: str, sample: Sample, clusters: Clusters
-) -> tuple[Rank, ...]:
-    """The rows in the order of their RMS errors in one flux."""
+) -> tuple[list[Candidate], Clusters]:
+    """The rows with their RMS errors in one flux, and the clusters of the records that have it."""
     column = FLUXES.index(flux)
     measured = sample.records.fluxes[:, column]
     present, candidates = np.isfinite(measured), []
-    for name, refitted, (model, fluxes, converged, undetermined, *_) in rows:
+    for name, refitted, (model, fluxes, converged, undetermined, *_), is_control in rows:
         squares = (fluxes[:, column] - measured)[present] ** 2
         rms = np.sqrt(squares.mean())
         # These are the tangent of the square root at the mean square. Their mean is the RMS error,
         # and their scatter gives its standard error by the delta method.
         costs = (rms + squares / max(rms, 1e-300)) / 2
         if np.isfinite(rms):
-            candidates.append(Candidate(name, refitted, model, costs, converged, undetermined))
-    return ranked(candidates, clusters._replace(number=clusters.number[present]))
+            candidates.append(
+                Candidate(name, refitted, model, costs, converged, undetermined, is_control)
+            )
+    return candidates, clusters._replace(number=clusters.number[present])
 
 
 def _warnings(rows: list[HeldOut], named: Mapping[str, Model], column: int) -> Iterator[str]:
@@ -122,7 +125,8 @@ def compare_fluxes(
 ) -> Comparison:
     """`compare` with a flux as its score. It needs float64 enabled."""
     for field in dataclasses.fields(options):
-        value, harmless = getattr(options, field.name), (field.default, False, Nuisance(), {})
+        value = getattr(options, field.name)
+        harmless = field.default, False, Nuisance(), dict[str, object]()
         is_set = value is not field.default and (np.ndim(value) or value not in harmless)
         if is_set and field.name not in _USED_OPTIONS:
             raise InputError(
@@ -147,7 +151,9 @@ def compare_fluxes(
     warnings += _warnings(rows, named, FLUXES.index(flux))
     if not complete:
         raise InputError(" ".join(filter(None, warnings)))
-    by_flux = {name: ranked_by_rms(complete, name, sample, dealt.independent) for name in measured}
+    by_flux = {
+        name: ranked(*_by_rms(complete, name, sample, dealt.independent)) for name in measured
+    }
     return Comparison(
         by_flux[flux],
         _NO_VERDICT,
@@ -158,4 +164,5 @@ def compare_fluxes(
         warnings=tuple(filter(None, warnings)),
         score=flux,
         by_flux=by_flux,
+        controls=controls(*_by_rms(complete, flux, sample, dealt.independent)),
     )

@@ -26,6 +26,7 @@ class Candidate(NamedTuple):
     costs: np.ndarray
     converged: bool
     undetermined: tuple[str, ...] = ()
+    is_control: bool = False  # It was trained on shuffled features, and takes no place.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +73,8 @@ class Comparison:
         held_out: what was held out, such as "29 days in 5 folds".
         score: "cost", or the flux whose RMS error is the cost.
         by_flux: under a score by flux error, the ranking by each flux that was measured.
+        controls: for each entry with features, the same trained on shuffled ones. Its difference is
+            from that entry refitted, and is what the features are worth.
     """
 
     ranking: tuple[Rank, ...]
@@ -83,6 +86,7 @@ class Comparison:
     warnings: tuple[str, ...]
     score: str = "cost"
     by_flux: dict[str, tuple[Rank, ...]] = dataclasses.field(default_factory=dict)
+    controls: dict[str, Rank] = dataclasses.field(default_factory=dict)
 
     @property
     def measure(self) -> str:
@@ -116,21 +120,25 @@ def _mean_difference(
     return mean, stderr, stderr * float(special.stdtrit(count - 1, 1 - 0.025 / pairs))
 
 
+def _rank(candidate: Candidate, other: Candidate, clusters: Clusters) -> Rank:
+    name, refitted, closure, costs, converged, undetermined, _ = candidate
+    mean, stderr, half = _mean_difference(costs - other.costs, np.ones(len(costs), bool), clusters)
+    constants = {k: None if k in undetermined else float(v) for k, v in closure.constants.items()}
+    interval = (mean - half, mean + half)
+    return Rank(name, refitted, float(costs.mean()), mean, stderr, interval, constants, converged)
+
+
 def ranked(candidates: Sequence[Candidate], clusters: Clusters) -> tuple[Rank, ...]:
     """Best first, each with its distance from the best."""
-    ordered = sorted(candidates, key=lambda candidate: candidate.costs.mean())
-    ranks = []
-    for name, refitted, closure, costs, converged, undetermined in ordered:
-        everything = np.ones(len(costs), bool)
-        mean, stderr, half = _mean_difference(costs - ordered[0].costs, everything, clusters)
-        constants = {
-            k: None if k in undetermined else float(v) for k, v in closure.constants.items()
-        }
-        interval = (mean - half, mean + half)
-        ranks.append(
-            Rank(name, refitted, float(costs.mean()), mean, stderr, interval, constants, converged)
-        )
-    return tuple(ranks)
+    ordered = sorted((x for x in candidates if not x.is_control), key=lambda x: x.costs.mean())
+    return tuple(_rank(candidate, ordered[0], clusters) for candidate in ordered)
+
+
+def controls(candidates: Sequence[Candidate], clusters: Clusters) -> dict[str, Rank]:
+    """Each control, with its distance from the entry whose features it shuffled."""
+    real = {x.name: x for x in candidates if x.refitted and not x.is_control}
+    shuffled = [x for x in candidates if x.is_control and x.name in real]
+    return {x.name: _rank(x, real[x.name], clusters) for x in shuffled}
 
 
 def _verdict(

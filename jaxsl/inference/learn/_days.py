@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxsl._core.errors import InputError
 from jaxsl.inference.learn._options import Training
 from jaxsl.observations._clusters import Clusters
-
-CONTROL = "{}, features shuffled"
 
 
 class Split(NamedTuple):
@@ -51,9 +50,9 @@ def split_days(
     return Split(weight, held_out)
 
 
-def shuffled(features: np.ndarray, seed: int) -> np.ndarray:
+def shuffled(features: np.ndarray | Array, seed: int) -> np.ndarray:
     """(records, features) dealt to the records at random: a control that can teach nothing."""
-    return np.random.default_rng([seed, 1]).permutation(features)
+    return np.random.default_rng([seed, 1]).permutation(np.asarray(features))
 
 
 def minibatch(weight: np.ndarray, width: int, seed: int, step: int) -> np.ndarray:

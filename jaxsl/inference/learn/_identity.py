@@ -64,14 +64,14 @@ def run_identity(
         return [*data, *(np.round(1.0 * array, 3) + 0.0 for array in arrays), repr((how, sides))]
     places = *z[2:], records.compass, records.site_index
     idle = IDLE_ENTRIES if version == IDLE_FORMAT and not tower.is_plain else ()
-    limits = tuple(np.pad(array, (0, len(idle))) for array in limits)
+    padded = [np.pad(array, (0, len(idle))) for array in limits]
     listed, rest = _constants(tower.model, len(idle))
     # A surface sensor that has no offset is listed as an empty array.
     for place, name in zip((-2, -1), SURFACE, strict=True):
         if listed[place] is None and name in records.variables:
             listed[place] = np.empty(0)
     sizes = tower.assumed_sizes, tower.estimated[0]
-    given = jax.tree.leaves((data, places, sizes, listed, limits, rest, search.derived))
+    given = jax.tree.leaves((data, places, sizes, listed, padded, rest, search.derived))
     # In float32, the last digits that differ between machines are gone.
     rounded = [np.asarray(array, np.float32) + 0.0 for array in given]
     weights = [np.round(array, 3) + 0.0 for array in weights_of(closure)]

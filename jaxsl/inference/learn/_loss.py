@@ -44,9 +44,9 @@ class Loss(eqx.Module):
 
     A record's cost is minus its log-likelihood, less constants, once its own ustar, theta_star
     and levels are solved for. A record that fits badly can have several minima. It then keeps near
-    the one that the fit's closure (or dyer1974) gave, so the loss is continuous. It works in JAX's
-    present precision, for any closure. No record is screened out: a fit's `observations` are those
-    that it kept.
+    the one that the fit's closure (or dyer1974) gave, so the loss is continuous, though it
+    can be rough on records that the closure misses by many error sizes. It works in JAX's present
+    precision. No record is screened out: a fit's `observations` are those that it kept.
 
     Args:
         obs: the observations. Each record must be one that `retrieve` can solve.

@@ -73,7 +73,7 @@ class Record:
 
         ustar, buoyancy, level, *rest = unknowns
         moisture = (rest.pop(0), rest.pop(0)) if records.is_moist else (0 * ustar,) * 2
-        self.unknowns = {"theta": (buoyancy, level), "q": moisture}
+        self.unknowns: dict[str, tuple[Array, ...]] = {"theta": (buoyancy, level), "q": moisture}
         scaled = map(jnp.multiply, rest, records.units)
         for part in model.observables:
             self.unknowns[part.name] = tuple(next(scaled) for _ in range(part.whole.unknowns))

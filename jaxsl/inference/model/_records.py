@@ -53,7 +53,8 @@ class Records(eqx.Module):
     @property
     def variables(self) -> np.ndarray:
         """The variable that each row of `observed` measures."""
-        return np.repeat(*zip(*self.layout, strict=True))
+        names, counts = zip(*self.layout, strict=True)
+        return np.repeat(names, counts)
 
     @property
     def kind_names(self) -> tuple[str, ...]:

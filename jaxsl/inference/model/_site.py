@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxsl._core.errors import InputError
 from jaxsl._core.parameters import declared
@@ -176,14 +177,14 @@ class Site:
 
     def _corrections(self, obs: Profiles) -> Iterator[Term]:
         for name in (*_CORRECTED, *obs.extra):
-            has_level = name in MEANS or getattr(self.observables.get(name), "unknowns", 0)
+            has_level = name in MEANS or bool(getattr(self.observables.get(name), "unknowns", 0))
             offsets = ProfileOffsets if has_level else Offsets
             for kind, table, none in ((offsets, self.offsets, 0.0), (Gains, self.gains, 1.0)):
                 found = by_sensor(table, obs, name)
                 if any(value is not None for value in found):
                     yield kind(name, np.array([none if x is None else x for x in found], float))
 
-    def _fitted(self, model: Model, obs: Profiles, site_index: np.ndarray) -> "Site":
+    def _fitted(self, model: Model, obs: Profiles, site_index: Array | np.ndarray) -> "Site":
         """The inverse of `model`, with Python numbers."""
         model = jax.tree.map(lambda x: x if np.ndim(x) else np.asarray(x).item(), model)
         z0m, keys = model.roughness, sensor_keys(obs)

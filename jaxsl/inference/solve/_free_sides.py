@@ -33,7 +33,7 @@ def with_free_sides(minimum: Minimum, freed: Collection[str]) -> Minimum:
     closure = Closure(*sides, kappa=old.closure.kappa, prandtl=old.closure.prandtl)
     closure = jax.tree.map(lambda leaf: np.asarray(leaf, float), closure)
     kept = {key.path: i for i, key in enumerate(problem.keys) if side_of(key) not in freed}
-    model, keys, sources, fresh = dataclasses.replace(old, closure=closure), [], [], []
+    model, keys, sources, fresh = dataclasses.replace(old, closure=closure), [], [], list[Entry]()
     for slot in (slot for slot in slots(model) if slot.role is Role.CLOSURE):
         key = Key(slot.name, Role.HIDDEN, slot.path, slot.owner)
         sources.append(kept.get(slot.path, len(problem.keys) + len(fresh)))

@@ -128,7 +128,7 @@ def reweighted_costs(
     # The first pass, with no misfit yet, stays at the start. So the model is compiled only once.
     none = jnp.zeros_like(records.observed)
     state: tuple[Array, ...] = start, none, jnp.broadcast_to(none, (len(start), *none.shape))
-    return record_costs(jax.lax.scan(advance, state, np.arange(steps + 1))[0][1], tail)
+    return record_costs(jax.lax.scan(advance, state, jnp.arange(steps + 1))[0][1], tail)
 
 
 def solve_records(

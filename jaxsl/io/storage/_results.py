@@ -59,9 +59,8 @@ def to_document(result: FitResult) -> dict[str, Any]:
     """The saved form. None stands for an infinite or undefined number."""
     models = {name: encode(getattr(result.site, name)) for name in ("z0m", "z0h", "sublayer")}
     parts = {x: {k: encode(v) for k, v in getattr(result.site, x).items()} for x in _PARTS}
-    site = (
-        plain(dataclasses.replace(result.site, **dict.fromkeys([*models, *parts]))) | models | parts
-    )
+    site = {k: plain(v) for k, v in vars(result.site).items() if k not in (*models, *parts)}
+    site |= models | parts
     errors = plain(result.errors)
     has_parts = any(x.site.terms or x.site.observables for x in (result, *result.sites.values()))
     if not has_parts:
@@ -74,9 +73,9 @@ def to_document(result: FitResult) -> dict[str, Any]:
         group: {name: to_document(own) for name, own in getattr(result, group).items()}
         for group in ("sites", "subsets")
     }
-    curves = result.curves and plain(dataclasses.replace(result.curves, closure=None)) | {
-        "closure": encode_closure(result.curves.closure)
-    }
+    curves = result.curves and plain(
+        vars(result.curves) | {"closure": encode_closure(result.curves.closure)}
+    )
     later = inner | {"curves": curves, "differences": plain(result.differences)}
     history = result.training and dataclasses.replace(result.training, held_out=None)
     return {
@@ -270,9 +269,8 @@ def from_document(
         fitted = closure.constants.keys() & parameters.keys()
         closure = closure.replace(**{key: decode(parameters[key].value) for key in fitted})
     lent = like.site if isinstance(like, FitResult) else Site(z0m=None)
-    lent = dataclasses.replace(
-        lent, **{x: {**getattr(lent, x), **parts.get(x, {})} for x in _PARTS}
-    )
+    terms, observables = ({**getattr(lent, x), **parts.get(x, {})} for x in _PARTS)
+    lent = dataclasses.replace(lent, terms=terms, observables=observables)
     result = FitResult(
         closure=closure,
         converged=bool(document["converged"]),

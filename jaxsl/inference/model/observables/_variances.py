@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsl._core.arrays import power
+from jaxsl._core.arrays import Scalar, power
 from jaxsl._core.parameters import param
 from jaxsl.inference.model._parts import Accuracy, Observable
 from jaxsl.inference.model._record import Record
@@ -31,9 +31,9 @@ class SigmaW(Observable):
         stable: its relative slope in stable air, where Monin expected none.
     """
 
-    neutral: Any = param(1.25, positive=True)
-    unstable: Any = param(3.0, positive=True)
-    stable: Any = param(0.2)
+    neutral: Scalar = param(1.25, positive=True)
+    unstable: Scalar = param(3.0, positive=True)
+    stable: Scalar = param(0.2)
     possible: ClassVar[tuple[float, float]] = (0.0, 10.0)
 
     def predict(self, z: Array, record: Record) -> Array:
@@ -58,10 +58,10 @@ class SigmaTheta(Observable):
         background: what remains with no heat flux, K, > 0. Its square adds to the variance.
     """
 
-    neutral: Any = param(2.0, positive=True)
-    unstable: Any = param(9.5, positive=True)
-    stable: Any = param(0.5, bounds=(0.0, math.inf))
-    background: Any = param(0.05, positive=True, prior=(0.05, 0.05))
+    neutral: Scalar = param(2.0, positive=True)
+    unstable: Scalar = param(9.5, positive=True)
+    stable: Scalar = param(0.5, bounds=(0.0, math.inf))
+    background: Scalar = param(0.05, positive=True, prior=(0.05, 0.05))
     possible: ClassVar[tuple[float, float]] = (0.0, 20.0)
 
     def predict(self, z: Array, record: Record) -> Array:

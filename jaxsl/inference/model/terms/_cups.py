@@ -1,11 +1,11 @@
 """Cups read low in light wind, by their friction, and high in gusts."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxsl._core.arrays import Scalar
 from jaxsl._core.parameters import param
 from jaxsl.inference.model._estimate import Finding
 from jaxsl.inference.model._parts import Evidence, Term
@@ -18,8 +18,8 @@ _MOST_VARIANCE = 0.3  # The (sigma_u/U)^2 at which overspeeding levels off.
 class Cups(Term):
     """Overspeeding goes as (sigma_u/U)^2, with Panofsky et al.'s (1977) sigma_u for zi = 1000 m."""
 
-    stall: Any = param(0.0, prior=(0.0, 0.15), bounds=(-0.8, 0.8), scale=1.0)
-    overspeed: Any = param(0.0, prior=(0.0, 0.6), bounds=(-1.5, 3.0), scale=1.0)
+    stall: Scalar = param(0.0, prior=(0.0, 0.15), bounds=(-0.8, 0.8), scale=1.0)
+    overspeed: Scalar = param(0.0, prior=(0.0, 0.6), bounds=(-1.5, 3.0), scale=1.0)
 
     def reading(self, variable: str, value: Array, z: Array, record: Record) -> Array:
         if variable != "wind":

@@ -1,12 +1,12 @@
 """Fluxes that fall with height at night."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsl._core.arrays import Scalar
 from jaxsl._core.parameters import param
 from jaxsl.inference.model._estimate import Finding
 from jaxsl.inference.model._parts import Evidence, Term
@@ -30,8 +30,8 @@ class Divergence(Term):
     At a divergence of 1, the layer's depth is h = 0.4 sqrt(ustar L/f) (Zilitinkevich 1972).
     """
 
-    divergence: Any = param(0.0, prior=(0.0, 1.0), bounds=(0.0, 5.0), scale=1.0)
-    heat_divergence: Any = param(0.0, prior=(0.0, 0.3), bounds=(-1.2, 1.2), scale=1.0)
+    divergence: Scalar = param(0.0, prior=(0.0, 1.0), bounds=(0.0, 5.0), scale=1.0)
+    heat_divergence: Scalar = param(0.0, prior=(0.0, 0.3), bounds=(-1.2, 1.2), scale=1.0)
 
     def fluxes(self, z: Array, record: Record) -> tuple[Array, Array]:
         stable = jnp.maximum(record.inv_obukhov_length, 0.0)

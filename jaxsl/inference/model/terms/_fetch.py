@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from jaxsl._core.arrays import Scalar
 from jaxsl._core.parameters import param
 from jaxsl.inference.model._advice import advice
 from jaxsl.inference.model._estimate import Finding
@@ -22,7 +23,7 @@ _OVER_THE_TOWER = 0.05
 class Fetch(Term):
     """ustar changes linearly with height."""
 
-    stress_gradient: Any = param(0.0, prior=(0.0, _OVER_THE_TOWER), scale=1.0)
+    stress_gradient: Scalar = param(0.0, prior=(0.0, _OVER_THE_TOWER), scale=1.0)
 
     def fluxes(self, z: Array, record: Record) -> tuple[Array, float]:
         return remainder(-self.stress_gradient * z / _SPAN), 1.0

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxsl._core.arrays import Scalar
 from jaxsl._core.parameters import param
 from jaxsl.inference.model._estimate import Finding
 from jaxsl.inference.model._parts import Evidence, Term
@@ -19,7 +20,7 @@ _FULL_SUN = 0.5  # All of the sun's heat would make a flux of about this, in K m
 class Radiation(Term):
     """A screen reads too warm in sunshine, for which the upward heat flux stands."""
 
-    radiation: Any = param(0.0, prior=(0.0, 2.0), bounds=(-8.0, 10.0), scale=1.0)
+    radiation: Scalar = param(0.0, prior=(0.0, 2.0), bounds=(-8.0, 10.0), scale=1.0)
 
     def reading(self, variable: str, value: Array, z: Array, record: Record) -> Array:
         if variable != "theta":
