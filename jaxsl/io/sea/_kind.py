@@ -20,6 +20,7 @@ _LEVEL_OF = {
 
 
 def _second_meanings(columns: list[Column]) -> None:
+    has_v = bool(in_use(columns, "wind_v"))
     for column in in_use(columns):
         is_skin = says_skin(column.name, column.said.get("described"))
         if column.parsed.unknown:
@@ -30,7 +31,7 @@ def _second_meanings(columns: list[Column]) -> None:
             column.variable = "surface_temperature"
         elif column.parsed.stem in ("u", "un") and column.evidence >= BY_OWN_NAME:
             # With no v beside it, u is the speed, as in the files of COARE.
-            column.variable = "wind_u" if in_use(columns, "wind_v") else "wind_speed"
+            column.variable = "wind_u" if has_v else "wind_speed"
 
 
 def _height(column: Column, heights: dict[str, str], default: float | str | None) -> None:
@@ -58,14 +59,13 @@ def _keep_best(rivals: list[Column]) -> None:
     """Of equally sure thermometers in the sea, the shallowest is used."""
     first = min(map(_precedence, rivals))
     best = [column for column in rivals if _precedence(column) == first]
-    levels = [column.said.get("sensor_height") or 0 for column in best]
-    if max(levels) < 0:
-        best = [c for c, level in zip(best, levels, strict=True) if level == max(levels)]
-    for column in rivals:
-        if column not in best:
-            column.ignored = f"{best[0].name} gives {column.variable} too"
-        elif len(best) > 1:
-            column.doubt = " and ".join(each.name for each in best)
+    levels = {column: column.said.get("sensor_height") or 0 for column in best}
+    if (top := max(levels.values())) < 0:
+        best = [column for column in best if levels[column] == top]
+    for column in {*rivals} - {*best}:
+        column.ignored = f"{best[0].name} gives {column.variable} too"
+    for column in best if len(best) > 1 else ():
+        column.doubt = " and ".join(each.name for each in best[:4]) + " and more" * (len(best) > 4)
 
 
 def _choose(columns: list[Column], table: FileTable, site: SiteKeys) -> None:
@@ -77,10 +77,11 @@ def _choose(columns: list[Column], table: FileTable, site: SiteKeys) -> None:
     for column in in_use(columns, *_LEVEL_OF):
         if column.height is None:
             _height(column, heights, default)
-    for name in {c.height for c in in_use(columns) if isinstance(c.height, str)}:
+    wanted = {c.height for c in in_use(columns) if isinstance(c.height, str)}
+    for name in wanted:
         as_heights(columns, name, table)
     for column in in_use(columns, "height"):
-        if not any(column.name == other.height for other in in_use(columns)):
+        if column.name not in wanted:
             column.ignore("heights of no column")
     for column in in_use(columns):
         if column.evidence > BY_OWN_NAME and not table.holds_numbers(column.name):

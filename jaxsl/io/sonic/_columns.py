@@ -37,6 +37,19 @@ def _is_a_clock(column: Column, table: FileTable) -> bool:
     return bool(ELAPSED.fullmatch(column.name)) and series.is_monotonic_increasing
 
 
+def _rank(column: Column, variables: tuple[str, ...]) -> tuple:
+    """The user's choice comes first, then the better variable, and then the plainer name."""
+    name = column.parsed
+    return (
+        column.evidence != BY_USER,
+        variables.index(column.variable),
+        column.evidence,
+        bool(name.unknown),
+        bool(name.digits or name.numbers),
+        name.stem[-1:] in ("x", "y", "z") and len(name.stem) != 2,
+    )
+
+
 def _choose(columns: list[Column], table: FileTable, _: SiteKeys) -> None:
     for column in columns:
         own = column.parsed.variable == "sonic_temperature"
@@ -45,22 +58,11 @@ def _choose(columns: list[Column], table: FileTable, _: SiteKeys) -> None:
         if _is_a_clock(column, table):
             column.ignore("it counts seconds")
     for variables in _CHANNELS.values():
-        rivals = in_use(columns, *variables)
-        ranks = [
-            (
-                c.evidence != BY_USER,
-                variables.index(c.variable),
-                c.evidence,
-                bool(c.parsed.unknown),
-                bool(c.parsed.digits or c.parsed.numbers),
-                c.parsed.stem[-1:] in ("x", "y", "z") and len(c.parsed.stem) != 2,
-            )
-            for c in rivals
-        ]
-        best = [column for column, rank in zip(rivals, ranks, strict=True) if rank == min(ranks)]
-        for column in rivals:
-            if column not in best:
-                column.ignored = f"{best[0].name} is the likelier one"
+        ranks = {column: _rank(column, variables) for column in in_use(columns, *variables)}
+        best = min(ranks, key=ranks.__getitem__, default=None)
+        for column, rank in ranks.items():
+            if best and rank > ranks[best]:
+                column.ignored = f"{best.name} is the likelier one"
             else:
                 load_values(column, table, patient=True)
     for column in in_use(columns, "sonic_temperature"):  # No air is as hot as 328 K.

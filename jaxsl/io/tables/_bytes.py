@@ -20,8 +20,9 @@ from jaxsl._core.errors import InputError
 # Ten years of one-minute records with 100 columns take about 4 GB.
 MAX_BYTES = 16 * 10**9
 MAX_COLUMNS = 10_000
-# Real tables pack 3 to 30 times. A small file may pack any number of times.
-MAX_PACKING, _SMALL = 200, 256 * 10**6
+# Real tables pack 3 to 30 times. Up to the bytes of its kind, a file may pack any number of times.
+MAX_PACKING = 200
+SMALL = {"text": 256 * 10**6, "NetCDF": 64 * 10**6, "workbook": 8 * 10**6}
 TOB1 = b'"TOB1"'
 NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 ZIP = b"PK\x03\x04"
@@ -42,9 +43,11 @@ _PEEK = 4096
 _BLOCK = 1 << 17
 
 
-def check_size(source: str, size: float = 0, columns: int = 0, packed: float = math.inf) -> None:
+def check_size(
+    source: str, size: float = 0, columns: int = 0, packed: float = math.inf, kind: str = "text"
+) -> None:
     """Refuse what is past the limits. `packed` is the number of bytes that `size` takes on disk."""
-    if size > max(_SMALL, MAX_PACKING * packed):
+    if size > max(SMALL[kind], MAX_PACKING * packed):
         raise InputError(
             f"{source} holds more than the limit of {MAX_PACKING} times its own size; if it is "
             "sound, unpack it or keep the part that has data"
@@ -83,13 +86,13 @@ def read_bytes(path: Path) -> bytes:
         if start and not opener:
             _refuse_binary(start, path.name)
             return path.read_bytes()
-        with (opener or open)(path, "rb") as file:
+        with path.open("rb") as raw, opener(raw) if opener else raw as file:
             content = io.BytesIO()
             while block := file.read(1 << 24):
                 if not content.tell() and not block.startswith((ZIP, *NETCDF)):
                     _refuse_binary(block[:_PEEK], path.name)
                 content.write(block)
-                check_size(path.name, content.tell(), packed=path.stat().st_size or math.inf)
+                check_size(path.name, content.tell(), packed=raw.tell() if opener else math.inf)
             return content.getvalue()
     except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile) as error:
         raise InputError(f"{path.name} is damaged or cut short ({error}); copy it again") from None
@@ -98,9 +101,10 @@ def read_bytes(path: Path) -> bytes:
 def _unzipped(path: Path) -> bytes:
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
-        check_size(path.name, size, packed=path.stat().st_size)
         names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
-        if "xl/workbook.xml" in names:
+        kind = "workbook" if "xl/workbook.xml" in names else "text"
+        check_size(path.name, size, packed=path.stat().st_size, kind=kind)
+        if kind == "workbook":
             return path.read_bytes()
         if any(name.endswith(".metadata") for name in names):  # This is LI-COR's .ghg.
             names = [n for n in names if re.fullmatch(r"[^/]*(?<!biomet)(?<!li7700)\.data", n)]

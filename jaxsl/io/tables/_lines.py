@@ -218,7 +218,7 @@ def _sorted_lines(content: bytes, header: Header, source: str, *, may_join: bool
         if count and settled:  # A repeated header may run on from the block before.
             sorter.records[number] = memoryview(content)[offset : offset + len(block)]
             sorter.counts[number] = count
-        else:
+        elif not block.isspace():
             for each, line in enumerate(block.split(b"\n"), number):
                 if may_join and line.count(b'"') % 2:
                     joined = _one_line_a_record(content, header)

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxsl._core.errors import InputError
 from jaxsl.io.formats import attribute_lines
 from jaxsl.io.tables import _cf
-from jaxsl.io.tables._bytes import check_size
+from jaxsl.io.tables._bytes import MAX_BYTES, check_size
 from jaxsl.io.tables._dates import hours_east, seconds
 from jaxsl.io.tables._table import FileTable, table_of_frame
 from jaxsl.io.tables._units import UNITS, unit_named
@@ -23,6 +23,7 @@ _OFFSET = re.compile(r"(.* since \S+[ T][\d:.]+?)(?: ?(?:UTC)? ?(?=[-+])| )([-+]
 _HORIZONTAL = re.compile(r"(n|r|grid_)?(lat|lon|[xyij])(itude|gitude)?|south_north|west_east", re.I)
 
 MAX_POINTS = 10**11  # A year of hourly ERA5 has a tenth of this in each variable.
+_MOST_DEFLATED = 2000  # Even a constant field packs only half as well.
 
 
 def check_netcdf(path: Path, *, whole: bool) -> None:
@@ -33,13 +34,21 @@ def check_netcdf(path: Path, *, whole: bool) -> None:
     import netCDF4
 
     with netCDF4.Dataset(path.resolve()) as file:
-        points = {name: math.prod(each.shape) for name, each in file.variables.items()}
-        read = (v for v in file.variables.values() if whole or v.name in file.dimensions)
-        size = sum(points[v.name] * (np.dtype(v.dtype).itemsize or 8) for v in read)
-    check_size(path.name, size, len(points), packed=path.stat().st_size)
+        variables = file.variables.values()
+        points = {each.name: math.prod(each.shape) for each in variables}
+        sizes = {v.name: points[v.name] * (np.dtype(v.dtype).itemsize or 8) for v in variables}
+        listed = (str(getattr(each, "coordinates", "")).split() for each in variables)
+        read = sizes.keys() if whole else sizes.keys() & set(file.dimensions).union(*listed)
+    stored = path.stat().st_size
+    check_size(path.name, sum(sizes[name] for name in read), len(sizes), stored, "NetCDF")
     if max(points.values(), default=0) > MAX_POINTS:
         raise InputError(
             f"{path.name} has a variable past the limit of {MAX_POINTS:.0e} points; split it"
+        )
+    if sum(sizes.values()) > max(MAX_BYTES, _MOST_DEFLATED * stored):
+        raise InputError(
+            f"{path.name} declares more than the limit of {_MOST_DEFLATED} times its own size, so "
+            "most of it was never written; keep the part that has data"
         )
 
 
@@ -233,6 +242,7 @@ def table_of_dataset(dataset: Any, source: str = "Dataset") -> FileTable:
             why = f"along {', '.join(others)}, which gives no height"
             table.stated[name] = stated | {"ignored": why}
             continue
+        check_size(source, columns=len(columns) + (dataset.sizes[level] if level else 0))
         z: Any = None
         if z_name:
             text = str(dataset[z_name].attrs.get("units", ""))
@@ -264,7 +274,6 @@ def table_of_dataset(dataset: Any, source: str = "Dataset") -> FileTable:
             elif z is not None:
                 table.stated[column]["height"] = own = f"{z_name}@{i + 1}"
                 columns[own], table.units[own] = z[i], "m"
-        check_size(source, columns=len(columns))
     _tie_flags(dataset, table, parts)
     columns |= _letter_flags(dataset, columns)
     table.frame = table_of_frame(pd.DataFrame(columns), source).frame

@@ -18,7 +18,8 @@ from jaxsl.io.tables._units import UNITS
 
 FORMAT = 3  # Format 1 has no patterns among its columns, and format 2 describes only towers.
 KINDS = ("tower", "sea", "sonic", "grid")
-MAX_SITE_BYTES = 16 * 10**6
+MAX_SITE_BYTES = 4 * 10**6
+MAX_ITEMS = 1000  # This many patterns or missing codes are each tried on every column.
 _DEEP_KEY = re.compile(r"""^[ \t\[]*+((?>[\w -]+|"[^"\n]*"|'[^'\n]*')++\.){20}""", re.MULTILINE)
 VARIABLES = (*UNITS, "ignore")
 
@@ -208,6 +209,11 @@ def _checked(keys: Any, rules: dict[str, _Rule], where: str) -> dict[str, Any]:
         accepts, expected = rules[key]
         many = key in _LISTS and isinstance(value, Iterable) and not _text(value)
         items = tuple(_builtin(v) for v in (value if many else [value]))
+        patterns = (
+            [*filter(is_pattern, map(str, value))] if key == "columns" and accepts(value) else ()
+        )
+        if len(patterns) > MAX_ITEMS or (key == "missing" and len(items) > MAX_ITEMS):
+            raise InputError(f"{where}: {key} is past the limit of {MAX_ITEMS} patterns or codes")
         if not all(map(accepts, items)):
             raise InputError(f"{where}: {key} is {repr(value)[:200]}; it must be {expected}")
         checked[key] = items if key in _LISTS else items[0]

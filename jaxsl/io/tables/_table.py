@@ -197,6 +197,8 @@ def _table_of_text(
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         line = re.search(r"(?:line|row) (\d+)", str(error))
         near = f", near line {numbers[min(int(line[1]), len(numbers)) - 1]}" if line else ""
+        if "out of memory" in str(error):
+            raise MemoryError from None
         raise InputError(
             f"{source}{near}: a quote is left open or a line has too many cells; mend or delete it"
         ) from None
