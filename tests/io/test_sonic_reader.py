@@ -1,6 +1,8 @@
 """Raw sonic files, as loggers and people write them."""
 
 import gzip
+import struct
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -189,3 +191,129 @@ def test_times_in_bursts_are_refused_until_the_rate_is_given(read):
     with pytest.raises(InputError, match="too uneven"):
         read(frame().assign(time=BURSTS))
     assert_allclose(samples(read(frame().assign(time=BURSTS), rate=10))[:, 0], EXPECTED)
+
+
+SOUND = np.sqrt(403 * EXPECTED[3])
+FAULTY = np.isin(np.arange(SIZE), [7, 8, 90])
+
+
+def lost(record):
+    return np.isnan(samples(record)[:, 0]).any(axis=0)
+
+
+@pytest.mark.parametrize("tag", ["_[HS100-C]", "_[R350-B]", " (m/s) [IRGASON]", " [uSonic-3]"])
+def test_an_instruments_name_is_no_unit(read, tag):
+    record = read(frame(names=(*(name + tag for name in "UVW"), "T_SONIC")))
+    assert_allclose(samples(record)[:, 0], EXPECTED)
+
+
+def test_components_share_the_unit_that_one_states(read):
+    table = frame(names=("u (km/h)", "v", "w", "Ts"))
+    table.iloc[:, 1:4] *= 3.6
+    assert_allclose(samples(read(table))[:, 0], EXPECTED)
+
+
+def test_seconds_in_a_column_of_their_own(read):
+    clock = {"year": 2024, "doy": 173, "hhmm": 1200, "seconds": np.arange(SIZE) / 10}
+    record = read(frame().drop(columns="time").assign(**clock))
+    assert (record.rate, record.start[0]) == (10, NOON)
+
+
+@pytest.mark.parametrize(("name", "options"), [("SOS", {}), ("c", {"columns": [*"uvwc"]})])
+def test_the_speed_of_sound_gives_the_temperature(read, name, options):
+    table = frame().drop(columns="Ts").assign(**{name: SOUND, "Temperature": 20.0})
+    assert_allclose(samples(read(table, **options))[:, 0], EXPECTED)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"T": np.repeat(MEASURED[::10, 3], 10)},
+        {"T": np.where(np.arange(SIZE) % 10, np.nan, 20)},
+        {"T": 20 + MEASURED[:, 1] / 100, "Tac": MEASURED[:, 3]},
+    ],
+)
+def test_a_slow_thermometer_is_refused_until_it_is_named(read, columns):
+    table = frame().drop(columns="Ts").assign(**columns)
+    with pytest.raises(InputError, match="T changes as a slow thermometer"):
+        read(table)
+    assert read(table, columns=[*"uvwT"]).columns == ("u", "v", "w", "T")
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"diag_sonic": 4 * FAULTY, "diag_irga": 1},
+        {"diag_csat": 4032 + np.arange(SIZE) % 64 + 8192 * FAULTY},
+        {"SA_DIAG_VALUE": 1 * FAULTY, "GA_DIAG_VALUE": 8191},
+        {"status": np.where(FAULTY, "01", "0A")},
+        {"error_code": 3 * FAULTY},
+        {"diag": 1 * FAULTY, "diag_5m": 1 * ~FAULTY},
+    ],
+)
+def test_diagnostic_words(read, columns):
+    assert_array_equal(lost(read(frame().assign(**columns))), FAULTY)
+    assert not lost(read(frame().assign(**columns), keep_flagged=True)).any()
+
+
+def test_a_flag_that_is_mostly_set_is_only_reported(read):
+    record = read(frame().assign(flag=1 * ~FAULTY))
+    assert not lost(record).any() and "flag is seldom or never 0" in record.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("names", "stop", "first"), [(["u", "v", "w"], 120, 101), (["w"], 160, 101), (["w"], 130, 131)]
+)
+def test_frozen_stretches_keep_their_first_sample(read, names, stop, first):
+    table = frame()
+    table.loc[100:stop, names] = 0.25
+    assert_array_equal(np.flatnonzero(lost(read(table))), np.arange(first, stop + 1))
+
+
+def test_calm_air_may_repeat_a_coarse_value_but_four_zeros_are_no_sample(read):
+    table = frame().assign(w=np.repeat(MEASURED[:5, 2], 80) + 0.01 * (np.arange(SIZE) % 240 < 3))
+    table.loc[:159, "w"] = np.repeat(MEASURED[:80, 2], 2)
+    table.loc[FAULTY, ["u", "v", "w", "Ts"]] = 0.0
+    assert_array_equal(lost(read(table)), FAULTY)
+
+
+@pytest.mark.parametrize(("zone", "hours"), [("Etc/GMT+6", -6), ("Europe/Berlin", 2)])
+def test_li_cors_text_and_archive(tmp_path, zone, hours):
+    times = pd.DatetimeIndex(frame()["time"])
+    table = pd.DataFrame({"DATAH": "DATA", "Seconds": times.second, "Diagnostic Value": 8191})
+    table["Date"], table["Time"] = "2024-06-21", times.strftime("%H:%M:%S:%f").str[:-3]
+    table["Temperature (C)"], table["Anemometer Diagnostics"] = 20.0, 1 * FAULTY
+    for index, (name, values) in enumerate(
+        zip(["U", "V", "W", "SOS"], [*EXPECTED[:3], SOUND], strict=True)
+    ):
+        table[f"Aux {index + 1} - {name} (m/s)"] = values
+    text = f"Model:\tLI-7200\nTimezone:\t{zone}\n" + table.to_csv(sep="\t", index=False)
+    (tmp_path / "a.data").write_text(text)
+    with zipfile.ZipFile(tmp_path / "a.ghg", "w") as archive:
+        for name in ("a.data", "a.metadata", "a-biomet.data"):
+            archive.writestr(name, text if name == "a.data" else "other")
+    for record in map(read_sonic, (tmp_path / "a.data", tmp_path / "a.ghg")):
+        assert (record.start[0], record.utc_offset, record.rate) == (NOON, hours, 10)
+        assert_allclose(samples(record)[:, 0], np.where(FAULTY, np.nan, EXPECTED))
+
+
+def test_tob1(tmp_path):
+    lines = [
+        "TOB1 mast CR3000 1 Std CPU:flux.CR3 2 fast",
+        "SECONDS NANOSECONDS RECORD Ux Uy Uz Ts note",
+        "SECONDS NANOSECONDS RN m/s m/s m/s C text",
+        "Smp Smp Smp Smp Smp Smp Smp Smp",
+        "ULONG ULONG ULONG IEEE4 IEEE4 FP2 IEEE4 ASCII(3)",
+    ]
+    content = "".join(",".join(f'"{x}"' for x in line.split()) + "\r\n" for line in lines).encode()
+    since_1990 = int((NOON - np.datetime64("1990")) / np.timedelta64(1, "s"))
+    for index, (u, v, w, t) in enumerate(MEASURED):
+        word = 0x9FFE if FAULTY[index] else (w < 0) << 15 | 3 << 13 | round(1000 * abs(w))
+        content += struct.pack("<3I2f", since_1990 + index // 10, index % 10 * 10**8, index, u, v)
+        content += struct.pack(">H", word) + struct.pack("<f3s", t, b"ok")
+    (tmp_path / "fast.dat").write_bytes(content + b"\x01\x02")
+    record = read_sonic(tmp_path / "fast.dat")
+    expected = EXPECTED.copy()
+    expected[2, FAULTY] = np.nan
+    assert_allclose(samples(record)[:, 0], expected, atol=1e-5)
+    assert (record.start[0], record.rate) == (NOON, 10) and "cut short" in record.notes[-1]
