@@ -1,4 +1,4 @@
-"""Time and memory of `read_profiles` against a bare `pandas.read_csv`.
+"""Time and memory of the readers against a bare `pandas.read_csv`.
 
 python bench/reading.py [ROWS]
 """
@@ -41,6 +41,22 @@ def tower(rows):
     return pd.DataFrame(columns)
 
 
+def buoy(rows):
+    rng = np.random.default_rng(0)
+    ranges = {"wspd": (1, 12), "ta": (10, 25), "rh": (60, 95), "sst": (12, 26), "lat": (10, 11)}
+    ranges |= {"pres": (990, 1020), "sw_dn": (0, 900), "lw_dn": (300, 420), "rain": (0, 2)}
+    columns = {name: rng.uniform(*ends, rows).round(2) for name, ends in ranges.items()}
+    times = pd.date_range("2020-01-01", periods=rows, freq="min")
+    return pd.DataFrame({"time": times, **columns, "zu": 4.1, "zt": 3.7})
+
+
+def sonic(rows):
+    samples = np.random.default_rng(0).normal([4, 0, 0, 17], 0.5, (rows, 4)).round(3)
+    times = pd.date_range("2020-01-01", periods=rows, freq="50ms")
+    columns = dict(zip(("Ux", "Uy", "Uz", "Ts"), samples.T, strict=True))
+    return pd.DataFrame({"time": times, **columns, "diag_sonic": 0})
+
+
 def write(table, path, options, time_format, ending):
     table.to_csv(path, index=False, date_format=time_format, **options)
     with path.open("a") as file:
@@ -68,24 +84,25 @@ def peak_bytes(path):
     return peak
 
 
+def compare(title, read, path, **marks):
+    pairs = [(seconds(pd.read_csv, path, **marks), seconds(read, path)) for _ in range(3)]
+    bare, ours = np.min(pairs, axis=0)
+    print(f"| {title} | {bare:.2f} | {ours:.2f} | {ours / bare:.2f} |")
+
+
 def main(rows=500_000):
     table = tower(rows)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "tower.csv"
-        print(
-            f"| {rows:,} rows, {table.shape[1]} columns | read_csv, s | read_profiles, s | Ratio |"
-        )
-        print("|---|---|---|---|")
+        print(f"| {rows:,} rows | read_csv, s | jaxsl, s | Ratio |\n|---|---|---|---|")
         for title, (options, time_format, ending) in DIALECTS.items():
             write(table, path, options, time_format, ending)
             check(jaxsl.read_profiles(path), table)
             marks = {key: options[key] for key in ("sep", "decimal") if key in options}
-            pairs = [
-                (seconds(pd.read_csv, path, **marks), seconds(jaxsl.read_profiles, path))
-                for _ in range(3)
-            ]
-            bare, ours = np.min(pairs, axis=0)
-            print(f"| {title} | {bare:.2f} | {ours:.2f} | {ours / bare:.2f} |")
+            compare(f"tower: {title}", jaxsl.read_profiles, path, **marks)
+        for make, read in ((buoy, jaxsl.read_sea), (sonic, jaxsl.read_sonic)):
+            make(rows).to_csv(path, index=False)
+            compare(make.__name__, read, path)
         print("\n| Rows | File, MB | Peak allocated, MB | Bytes a row |\n|---|---|---|---|")
         for count in (rows // 4, rows // 2, rows):
             write(table[:count], path, {}, ISO, "")

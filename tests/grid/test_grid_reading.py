@@ -81,4 +81,4 @@ def test_the_site_file_that_inspect_writes_is_completed_and_obeyed(understood, f
     site.write_text(f"elevation = 3000\n{text}")
     inputs = understood(path, "--site", site)["inputs"]
     assert (inputs["z0m"]["from"], inputs["z0m"]["units"]) == ("rough", "cm")
-    assert float(inputs["pressure"]["from"]) == pytest.approx(70100, rel=0.01)
+    assert float(inputs["pressure"]["from"]) == pytest.approx(101325 * np.exp(-3 / 8.4), 1e-4)
