@@ -15,6 +15,7 @@ from . import warm_layer as warm_layer
 from ._core.errors import InputError as InputError
 from ._core.parameters import param as param
 from ._core.status import Status as Status
+from ._numerics.plain import plain_jax as plain_jax
 from .closures._closure import Closure as Closure
 from .closures._presets import closure as closure
 from .closures._presets import closure_names as closure_names
@@ -45,6 +46,7 @@ from .observations._errors import Errors as Errors
 from .observations._profiles import Profiles as Profiles
 from .observations._screen import Screen as Screen
 from .surface._cooling import cooling_limit as cooling_limit
+from .surface._fluxes import EnergyBalance as EnergyBalance
 from .surface._fluxes import Fluxes as Fluxes
 from .surface._gustiness import Gustiness as Gustiness
 from .surface._louis import solve_louis as solve_louis
@@ -57,6 +59,7 @@ from .surface._profiles import wind_profile as wind_profile
 from .surface._solution import Solution as Solution
 from .surface.bulk._solver import solve_bulk as solve_bulk
 from .surface.bulk._two_levels import solve_two_levels as solve_two_levels
+from .surface.coupled._balance import solve_energy_balance as solve_energy_balance
 from .surface.coupled._cool_skin import CoolSkin as CoolSkin
 from .surface.coupled._moist import solve_fluxes as solve_fluxes
 from .surface.sea._coare import coare35 as coare35

@@ -1,6 +1,7 @@
 """Roughness lengths that depend on the flow, canopy geometry and the roughness sublayer."""
 
 from jaxsl.surface.roughness._canopy import Sublayer, canopy_raupach, canopy_rule
+from jaxsl.surface.roughness._either import choose
 from jaxsl.surface.roughness._momentum import (
     Charnock,
     Coare,
@@ -36,4 +37,5 @@ __all__ = [
     "Zilitinkevich",
     "canopy_raupach",
     "canopy_rule",
+    "choose",
 ]

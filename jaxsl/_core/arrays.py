@@ -1,7 +1,9 @@
 """How public array functions take their arguments: one precision, one compilation."""
 
+import dataclasses
 import functools
 import inspect
+import operator
 import typing
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeAlias, TypeVar
@@ -12,12 +14,38 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsl._core.errors import InputError
+
 Values: TypeAlias = Array | np.ndarray | float
 Scalar: TypeAlias = Float[Array, ""] | float
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _Tree = TypeVar("_Tree")
+
+
+def is_built_in(model: Any) -> bool:
+    """Whether the class is jaxsl's own, so that the range of its constants is known."""
+    return type(model).__module__.startswith("jaxsl.")
+
+
+class Shared(eqx.Module):
+    """Arrays among a solver's inputs that all points share whole, such as a network's weights."""
+
+    value: Any
+
+    @staticmethod
+    def holds(node: Any) -> bool:
+        return isinstance(node, Shared)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    """A leaf of a model that is no number, such as an activation function. It selects a program."""
+
+    value: Any
+    kind: type
 
 
 def _as_array(value: Any, name: str = "an array argument") -> Any:
@@ -65,6 +93,39 @@ def cast_floats(tree: _Tree, dtype: Any) -> _Tree:
     return jax.tree.map(cast_leaf, tree)
 
 
+def _hidden(leaf: Any) -> Any:
+    """Only a user's model has leaves that `jit` cannot take. Its integers may be counts."""
+    if isinstance(leaf, eqx.Module):
+        is_number = lambda x: eqx.is_array(x) or isinstance(x, float)  # noqa: E731
+        return jax.tree.map(lambda x: x if is_number(x) else _Static(x, type(x)), leaf)
+    return leaf
+
+
+def revealed(tree: _Tree) -> _Tree:
+    """The arguments that `split_arguments` made, with the users' models whole again."""
+    is_hidden = lambda node: isinstance(node, _Static)  # noqa: E731
+    return jax.tree.map(lambda x: x.value if is_hidden(x) else x, tree, is_leaf=is_hidden)
+
+
+def _is_own(node: Any) -> bool:
+    return isinstance(node, eqx.Module) and not is_built_in(node)
+
+
+def is_own_anywhere(tree: Any) -> bool:
+    """Whether the tree holds a model of the user's own class."""
+    return any(map(_is_own, jax.tree.leaves(tree, is_leaf=_is_own)))
+
+
+def _steps(value: Any) -> int | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"steps is a plain integer, which `jit` must hold static, not {value!r}")
+    if value < 1:
+        raise InputError(f"steps = {value}: give at least 1, or None to solve to convergence")
+    return int(value)
+
+
 def _is_option(value: Any) -> bool:
     return value is None or isinstance(value, bool | str)
 
@@ -91,27 +152,29 @@ def _checked(name: str, hint: Any, value: Any) -> Any:
 
 def split_arguments(given: dict[str, Any]) -> tuple[tuple[tuple[str, Any], ...], dict[str, Any]]:
     """The options, which select a program, and the numbers and models in one precision."""
-    options = tuple(item for item in given.items() if _is_option(item[1]))
+    options = {key: value for key, value in given.items() if _is_option(value)}
+    if "steps" in given:
+        options["steps"] = _steps(given["steps"])
     models = {key: value for key, value in given.items() if isinstance(value, eqx.Module)}
-    arrays = {
-        key: _as_array(value, key)
-        for key, value in given.items()
-        if key not in models and not _is_option(value)
-    }
+    arrays = {key: _as_array(x, key) for key, x in given.items() if key not in models | options}
     dtype = _working_dtype(list(arrays.values()))
     cast = {key: _cast(value, dtype) for key, value in arrays.items()}
-    return options, cast_floats(models, dtype) | cast
+    models = jax.tree.map(_hidden, cast_floats(models, dtype), is_leaf=_is_own)
+    return tuple(options.items()), models | cast
 
 
-def array_function(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+def array_function(
+    function: Callable[_Arguments, _Result], run: Callable[..., Any] = operator.call
+) -> Callable[_Arguments, _Result]:
     """Compile a function of models (pytree modules), numbers and options (None, bool, str).
 
     The numbers arrive as arrays of one precision, which the models' constants then follow.
     Only shapes, precision, options and the structure of the models cause a new compilation.
+    `run(compiled, options, numbers)` makes the call.
     """
 
     def traced(options: tuple[tuple[Any, Any], ...], dynamic: dict[str, Any]) -> _Result:
-        return function(**dict(options), **dynamic)  # type: ignore[call-arg]
+        return function(**dict(options), **revealed(dynamic))  # type: ignore[call-arg]
 
     traced.__name__ = function.__name__
     compiled = jax.jit(traced, static_argnums=0)
@@ -124,9 +187,14 @@ def array_function(function: Callable[_Arguments, _Result]) -> Callable[_Argumen
         except TypeError as error:
             raise TypeError(f"{function.__name__}() {error}") from None
         given = {key: _checked(key, hints.get(key), value) for key, value in bound.items()}
-        return compiled(*split_arguments(given))
+        return run(compiled, *split_arguments(given))
 
     return call
+
+
+def choose(condition: Any, yes: _Tree, no: _Tree) -> _Tree:
+    """`jnp.where` for each pair of leaves of two like trees."""
+    return jax.tree.map(functools.partial(jnp.where, condition), yes, no)
 
 
 def power(base: Array, exponent: Scalar) -> Array:
@@ -172,14 +240,19 @@ class ConvertedFunction(eqx.Module):
     constants: list[Array]
     evaluate: Callable[..., list[Array]] = eqx.field(static=True)
     results: tuple[Any, ...] = eqx.field(static=True)
+    dtypes: tuple[Any, ...] = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         traced = jax.make_jaxpr(function)(*examples)
         self.constants, self.results = list(traced.consts), tuple(traced.out_avals)
         self.evaluate = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
+        self.dtypes = tuple(jax.typeof(x).dtype for x in traced.consts)
 
     def __call__(self, *arguments: Any) -> list[Array]:
-        return self.evaluate(self.constants, *jax.tree.leaves(arguments))
+        # A solver may have cast the whole tree that holds this.
+        pairs = zip(self.constants, self.dtypes, strict=True)
+        constants = [x if jax.typeof(x).dtype == own else _cast(x, own) for x, own in pairs]
+        return self.evaluate(constants, *jax.tree.leaves(arguments))
 
 
 def sparse_jvp(function: Callable[..., _Result], primals: Any, tangents: Any) -> _Result:

@@ -10,11 +10,17 @@ import numpy as np
 _Tree = TypeVar("_Tree")
 
 
+def is_transformed(tree: Any) -> bool:
+    """Whether any leaf is traced, or a function is being traced for `jit`."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+        return True
+    return isinstance(jax.lax.optimization_barrier(np.int32(0)), jax.core.Tracer)
+
+
 @contextlib.contextmanager
 def double_precision(*inputs: Any) -> Iterator[bool]:
     """Enable float64 and yield True, unless a transformation under way rules the precision."""
-    probe = jax.lax.optimization_barrier(np.int32(0))  # a tracer inside jit
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((probe, inputs))):
+    if is_transformed(inputs):
         yield False
     else:
         with jax.enable_x64(True):

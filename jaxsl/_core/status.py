@@ -5,6 +5,7 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxsl._core.arrays import Values
@@ -20,11 +21,16 @@ class Status(enum.IntEnum):
     NO_SOLUTION = 2
     """The equations have no root; outputs are NaN."""
     NOT_CONVERGED = 3
-    """The step bound ran out; outputs are the last iterate."""
+    """The steps ran out; outputs are the last iterate."""
     MISSING = 4
     """An input is NaN, or there are too few levels; outputs are NaN."""
     INVALID = 5
     """An input is outside its physical range; outputs are NaN."""
+
+    @property
+    def code(self) -> np.int8:
+        """The number in the type of a result's `status`."""
+        return np.int8(self)
 
 
 def input_status(inputs: list[Values], in_range: Array) -> Array:

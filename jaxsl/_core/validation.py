@@ -1,13 +1,16 @@
 """The one check of array inputs: a bad point gets a status and spoils no gradient."""
 
+import contextlib
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxsl._core.arrays import is_built_in as is_built_in
 from jaxsl._core.status import Status
 
 _Tree = TypeVar("_Tree")
@@ -18,11 +21,9 @@ LOWEST_TEMPERATURE = 150.0
 HIGHEST_TEMPERATURE = 500.0
 HIGHEST_SPEED = 200.0
 HIGHEST_VALUE = 9000.0  # This holds for heights in m, and for all that has no limit of its own.
-
-
-def is_built_in(model: Any) -> bool:
-    """Whether the class is jaxsl's own, so that the range of its constants is known."""
-    return type(model).__module__.startswith("jaxsl.")
+# Advection leaves a humidity a little below 0, which is used as it is. Over 0.5 it is in g/kg.
+LOWEST_Q, HIGHEST_Q = -1e-3, 0.5
+LOWEST_RELATIVE_HUMIDITY = -0.05
 
 
 class Validator:
@@ -38,6 +39,14 @@ class Validator:
     def require(self, condition: Any) -> None:
         """Mark points INVALID where a condition fails."""
         self.valid = self.valid & condition
+
+    @contextlib.contextmanager
+    def only_where(self, condition: Any) -> Iterator[None]:
+        """Inside this, a bad input counts only where the condition holds."""
+        missing, valid = self._missing, self.valid
+        yield
+        self._missing = jnp.where(condition, self._missing, missing)
+        self.valid = jnp.where(condition, self.valid, valid)
 
     def admit(self, value: Any, in_range: Any, harmless: Any) -> Array:
         """The value where it is finite and in range."""
@@ -62,6 +71,9 @@ class Validator:
         in_range = (value >= LOWEST_TEMPERATURE) & (value <= HIGHEST_TEMPERATURE)
         return self.admit(value, in_range, 290.0)
 
+    def humidity(self, value: Any) -> Array:
+        return self.between(value, LOWEST_Q, HIGHEST_Q)
+
     def pressure(self, value: Any) -> Array:
         """A surface pressure in Pa. Anything lower is taken for hPa or kPa."""
         return self.admit(value, (value >= 1e4) & (value <= 2e5), 1e5)
@@ -77,6 +89,8 @@ class Validator:
 
     def model(self, model: _Tree) -> _Tree:
         """A model of roughness, gusts or the like. Fields are >= 0, and tuples of any sign."""
+        if hasattr(model, "_checked"):
+            return model._checked(self)
         limit = HIGHEST_VALUE if is_built_in(model) else 1e15
 
         def admit(field: Any) -> Any:

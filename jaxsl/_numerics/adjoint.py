@@ -19,13 +19,14 @@ from jaxtyping import Array
 from jaxsl._core.arrays import ConvertedFunction, map_points
 from jaxsl._numerics.blocks import device_count, has_many_blocks, in_blocks
 from jaxsl._numerics.kernels import lower_with
+from jaxsl._numerics.plain import is_plain
 
 _Model = TypeVar("_Model")
 _Inputs = TypeVar("_Inputs")
 _Result = TypeVar("_Result")
 
 
-def _is_plain(aval: Any) -> bool:
+def _is_ordinary(aval: Any) -> bool:
     """Whether an array's size is known, and its type need not say how it is sharded."""
     mesh, is_symbolic = aval.sharding.mesh, any(map(jax.export.is_symbolic_dim, aval.shape))
     return not (is_symbolic or mesh.explicit_axes or mesh.manual_axes)
@@ -39,9 +40,9 @@ def with_pointwise_adjoint(
     Its results all have the shape of the points, and it closes over no array.
     """
     types = list(map(jax.typeof, jax.tree.leaves(inputs)))
-    is_plain = all(map(_is_plain, types))
+    suits = not is_plain() and all(map(_is_ordinary, types))
     # A model with arrays, such as a network, is too dear to differentiate at each point.
-    if is_plain and any(x.ndim for x in types) and not any(map(jnp.ndim, jax.tree.leaves(model))):
+    if suits and any(x.ndim for x in types) and not any(map(jnp.ndim, jax.tree.leaves(model))):
         return _pointwise(function, model, inputs)
     return function(model, inputs)
 
@@ -84,7 +85,7 @@ def _bind(function: Any, operands: Sequence[Array], results: Any, back: bool) ->
     types = map(jax.typeof, operands)
     point = [jax.ShapeDtypeStruct((), aval.dtype, weak_type=aval.weak_type) for aval in types]
     at_point = functools.partial(ConvertedFunction(function, *point))
-    return _linear.bind(*operands, at_point=at_point, results=results, back=back)
+    return _linear().bind(*operands, at_point=at_point, results=results, back=back)
 
 
 def _each_sum(values: Sequence[Array]) -> Sequence[Array]:
@@ -158,19 +159,22 @@ def _on_cpu(context: Any, *operands: Any, at_point: Any, results: Any, back: boo
         each, summed = functools.partial(_each_point, at_point), [not own for own, _ in results]
         return in_blocks(each, operands, [0] * len(operands), shape, results[0][1], summed)
 
-    return lower_with(run, x64=False)(context, *operands)
+    return lower_with(run)(context, *operands)
 
 
-# This maps `at_point`, which is linear in some operands, over the points. Each of `results` is a
-# shape and a type; the shape is that of the points, or () for a sum over them.
-_linear = Primitive("linear_at_points")
-_linear.multiple_results = True
-_linear.def_impl(_whole)
-_linear.def_abstract_eval(lambda *_, results, **__: [jax.core.ShapedArray(*x) for x in results])
-ad.primitive_transposes[_linear] = _transposed
-ad.primitive_jvps[_linear] = _differentiated
-batching.primitive_batchers[_linear] = _batched
-mlir.register_lowering(
-    _linear, lower_with(functools.partial(_whole, sums=_one_reduction), x64=False)
-)
-mlir.register_lowering(_linear, _on_cpu, platform="cpu")
+@functools.cache
+def _linear() -> Primitive:
+    """It maps `at_point`, which is linear in some operands, over the points.
+
+    Each of `results` is a shape and a type. The shape is that of the points, or () for their sum.
+    """
+    linear = Primitive("linear_at_points")
+    linear.multiple_results = True
+    linear.def_impl(_whole)
+    linear.def_abstract_eval(lambda *_, results, **__: [jax.core.ShapedArray(*x) for x in results])
+    ad.primitive_transposes[linear] = _transposed
+    ad.primitive_jvps[linear] = _differentiated
+    batching.primitive_batchers[linear] = _batched
+    mlir.register_lowering(linear, lower_with(functools.partial(_whole, sums=_one_reduction)))
+    mlir.register_lowering(linear, _on_cpu, platform="cpu")
+    return linear

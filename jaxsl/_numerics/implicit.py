@@ -16,6 +16,7 @@ from jaxsl._core.arrays import sparse_jvp
 
 Unknowns: TypeAlias = tuple[Array, ...]
 _Parameters = TypeVar("_Parameters")
+_Tree = TypeVar("_Tree")
 
 
 class Elimination(NamedTuple):
@@ -65,13 +66,13 @@ class Elimination(NamedTuple):
 
 
 def jacobian(
-    residuals: Callable[[Unknowns], Unknowns], unknowns: Unknowns
-) -> tuple[Unknowns, list[Unknowns]]:
+    residuals: Callable[[Unknowns], _Tree], unknowns: Unknowns
+) -> tuple[_Tree, list[_Tree]]:
     """The residuals, and their pointwise slopes along each unknown in turn."""
     values, linear = jax.linearize(residuals, unknowns)
     ones = tuple(map(jnp.ones_like, unknowns))
 
-    def column(j: int) -> Unknowns:
+    def column(j: int) -> _Tree:
         # Differentiating the linear map once more drops every term that has no part in column j.
         return jax.jvp(lambda x: linear((*ones[:j], x, *ones[j + 1 :])), (ones[j],), (ones[j],))[1]
 

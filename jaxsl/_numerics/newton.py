@@ -3,38 +3,49 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsl._core.arrays import cast_floats
+from jaxsl._core.arrays import cast_floats, choose
 from jaxsl._numerics.elementary import log1p, sign_of
+from jaxsl._numerics.fusion import fused
 from jaxsl._numerics.implicit import Elimination, Unknowns, jacobian
-from jaxsl._numerics.kernels import computed_once, fence, one_kernel, stored, threaded_loop
+from jaxsl._numerics.kernels import by_platform, computed_once, in_pairs, looped, unrolled
 
 _LONGEST_STEP, _LAST_STEP = 1.5, 5e-5
+# A given number of steps has converged if the last was shorter than this. The error that is left is
+# then about its square.
+SMALL_STEP = 0.03
+# After a step shorter than this, the rounding of float32 would be most of that error.
+_ROUNDED_STEP = 3e-4
+# Where there is no root the steps never end. They stop here, where all powers are still finite.
+FARTHEST = 1e6
+ZETA_KNEE = 0.3  # Beyond this, steps of zeta are relative.
 
 
 class Axis(NamedTuple):
     """The coordinate in which an unknown x is stepped: sign(x) ln(1 + |x|/knee).
 
-    A knee of 0 stands for ln x, and one of inf for x itself. `flattest` is the least slope of the
+    A knee of 0 stands for ln x, and one of inf for x/unit. `flattest` is the least slope of the
     unknown's residual that a step may assume.
     """
 
     knee: float
     flattest: float
+    unit: float = 1.0
 
     def stretch(self, x: Array) -> Array | float:
         """The change of x with its coordinate."""
-        return 1.0 if self.knee == math.inf else self.knee + jnp.abs(x)
+        return self.unit if self.knee == math.inf else self.knee + jnp.abs(x)
 
     def distance(self, x: Array, origin: Array) -> Array:
         """The coordinate of x less that of the origin."""
         if self.knee == math.inf:
-            return x - origin
+            return (x - origin) * (1 / self.unit)
         if self.knee == 0:
             return jnp.log(x / origin)
         sign = sign_of(x)
@@ -48,7 +59,7 @@ class Axis(NamedTuple):
     def moved(self, x: Array, step: Array) -> Array:
         """x after a step of its coordinate."""
         if self.knee == math.inf:
-            return x + step
+            return x + step * self.unit
         if self.knee == 0:
             return x * jnp.exp(step)
         sign = sign_of(x)
@@ -73,7 +84,7 @@ def apart(function: Callable[..., Array], *arguments: Array) -> Array:
 
 def _apart_with_slopes(function: Callable[..., Array], *arguments: Array) -> Array:
     (value,), columns = jacobian(lambda x: (function(*x),), jax.lax.stop_gradient(arguments))
-    return _with_slopes(one_kernel(value, *(slope for (slope,) in columns)), arguments)
+    return _with_slopes(in_pairs(value, *(slope for (slope,) in columns)), arguments)
 
 
 @jax.custom_jvp
@@ -97,19 +108,15 @@ class System(Protocol):
         """The values that the equations imply for the unknowns, and any details."""
 
 
-_System = TypeVar("_System", bound=System)
-_Inputs = TypeVar("_Inputs")
-
-
 def largest(values: Unknowns) -> Array:
     """The greatest magnitude."""
     return functools.reduce(jnp.maximum, map(jnp.abs, values))
 
 
-class Linearization(NamedTuple):
+class Linearization(eqx.Module):
     """The residuals in the unknowns' coordinates, and their Jacobian."""
 
-    axes: tuple[Axis, ...]
+    axes: tuple[Axis, ...] = eqx.field(static=True)
     unknowns: Unknowns
     residuals: Unknowns
     reduced: Unknowns  # These are the residuals once the earlier unknowns have settled.
@@ -119,11 +126,6 @@ class Linearization(NamedTuple):
     def tolerance(self) -> float:
         """The step after which an unknown has converged."""
         return 1e-7 if self.unknowns[0].dtype == jnp.float64 else 1e-4
-
-    def stored(self) -> "Linearization":
-        """The same, computed once for the many kernels of a search."""
-        residuals, reduced, slopes = stored((self.residuals, self.reduced, self.slopes))
-        return self._replace(residuals=residuals, reduced=reduced, slopes=slopes)
 
     def slope(self, index: int) -> Array:
         """The slope of one reduced residual."""
@@ -149,9 +151,19 @@ class Linearization(NamedTuple):
         return tuple(jnp.where(jnp.isfinite(new), new, old) for new, old in moved)
 
 
-def linearize(system: System, x: Unknowns, floored: int) -> Linearization:
-    """The equations at x. The first `floored` unknowns' slopes are at least their `flattest`."""
-    implied, columns = jacobian(lambda at: system.sweep(at, _apart_with_slopes)[0], x)
+@jax.jit
+def _swept_with_slopes(system: System, x: Unknowns) -> tuple[Unknowns, list[Unknowns], Any]:
+    """The pass and the search share this trace."""
+    (implied, details), columns = jacobian(lambda at: system.sweep(at, _apart_with_slopes), x)
+    return implied, [column for column, _ in columns], details
+
+
+def linearize(system: System, x: Unknowns, floored: int) -> tuple[Linearization, Any]:
+    """The equations at x, and the sweep's details.
+
+    The first `floored` unknowns' slopes are at least their `flattest`.
+    """
+    implied, columns, details = _swept_with_slopes(system, x)
     shrinks = [1 / axis.stretch(value) for axis, value in zip(system.axes, implied, strict=True)]
     scaled = [
         tuple(
@@ -165,57 +177,73 @@ def linearize(system: System, x: Unknowns, floored: int) -> Linearization:
         tuple(map(Axis.distance, system.axes, x, implied)),
         Elimination.of(scaled, floors),
     )
-    return Linearization(system.axes, x, residuals, slopes.reduce(residuals), slopes)
+    return Linearization(system.axes, x, residuals, slopes.reduce(residuals), slopes), details
+
+
+class Step(NamedTuple):
+    """One of Newton's steps, with the Jacobian at its origin."""
+
+    origin: Unknowns
+    unknowns: Unknowns
+    slopes: Elimination
+    size: Array  # This is inf if a slope was at its floor, so that the step tells nothing.
+
+    @classmethod
+    def none(cls, x: Unknowns) -> "Step":
+        return cls(x, x, Elimination([list(x) for _ in x]), x[0])
 
 
 @jax.jit
-def _newton(system: System, x: Unknowns) -> Unknowns:
-    now = linearize(system, x, floored=len(x))
+def _newton(system: System, x: Unknowns) -> Step:
+    now = linearize(system, x, floored=len(x))[0]
     steps = now.slopes.steps(now.residuals, _LONGEST_STEP)
-    return one_kernel(*map(Axis.moved, system.axes, x, steps))
+    size = largest(steps)
+    for index, axis in enumerate(system.axes):
+        size = jnp.where(now.slopes.rows[index][index] * axis.flattest < 0.999, size, jnp.inf)
+    moved = zip(map(Axis.moved, system.axes, x, steps), x, strict=True)
+    kept = (jnp.where(jnp.abs(new) < FARTHEST, new, old) for new, old in moved)
+    return Step(x, in_pairs(*kept), now.slopes, size)
 
 
-def fixed_newton(
-    pose: Callable[[_Inputs], _System],
-    inputs: _Inputs,
-    start: Callable[[_System], Unknowns],
-    is_trusted: Callable[[_System, Unknowns, Any], Array],
-    steps: int,
-) -> tuple[_System, Unknowns]:
-    """The root of `pose(inputs)` by fixed work, with NaN first unless it is settled and trusted.
+def newton_steps(system: System, start: Unknowns, count: int, is_open: bool) -> Step:
+    """The last of so many steps from the start, all in float32.
 
-    `start` and Newton's `steps` are in float32. One more step takes its residuals in the system's
-    own precision. `is_trusted` gets the details of that last sweep.
-    The system is returned too, as the last kernel has it.
+    An accelerator fuses a few steps, unless the solver `is_open` and so waits for the host anyway.
     """
-    first_system = cast_floats(pose(inputs), jnp.float32)
+    single = cast_floats(system, jnp.float32)
 
-    def in_a_loop(x: Unknowns) -> tuple[_Inputs, Unknowns]:
-        return inputs, threaded_loop(steps, lambda _, y: _newton(first_system, y), x)
+    def step(last: Step) -> Step:
+        return fused(_newton, single, last.unknowns)
 
-    def in_two_kernels(x: Unknowns) -> tuple[_Inputs, Unknowns]:
-        # As one kernel, the whole pass takes XLA's GPU compiler minutes.
-        for _ in range(steps - 1):
-            x = _newton(first_system, x)
-        same, x = fence((inputs, x))
-        return same, _newton(cast_floats(pose(same), jnp.float32), x)
+    return by_platform(
+        Step.none(cast_floats(start, jnp.float32)),
+        cpu=functools.partial(looped, step, count),
+        accelerator=functools.partial(looped if is_open or count > 4 else unrolled, step, count),
+    )
 
-    same, x = jax.lax.platform_dependent(start(first_system), cpu=in_a_loop, default=in_two_kernels)
-    system = pose(same)
-    single, dtype = cast_floats(system, jnp.float32), jnp.result_type(*jax.tree.leaves(system))
 
+def _chord(system: System, x: Unknowns, slopes: Elimination, dtype: Any) -> tuple[Any, ...]:
+    """A short step from residuals in the given precision: its end, its size and the details."""
     precise = cast_floats(x, dtype)
     implied, details = system.sweep(precise, apart)
-    gaps = one_kernel(*((a - b).astype(jnp.float32) for a, b in zip(precise, implied, strict=True)))
+    gaps = in_pairs(*((a - b).astype(jnp.float32) for a, b in zip(precise, implied, strict=True)))
     stretches = list(map(Axis.stretch, system.axes, x))
-    slopes = linearize(single, x, floored=len(x)).slopes
-    last = slopes.steps(tuple(map(jnp.divide, gaps, stretches)))
+    steps = slopes.steps(tuple(map(jnp.divide, gaps, stretches)))
+    changes = cast_floats(list(map(jnp.multiply, steps, stretches)), dtype)
+    return tuple(map(jnp.add, precise, changes)), largest(steps), details
 
-    # The error that is left is about the square of this step, unless a slope was at its floor.
-    settled = largest(last) < _LAST_STEP
-    for index, axis in enumerate(system.axes):
-        settled &= slopes.rows[index][index] * axis.flattest < 0.999
-    settled &= computed_once(is_trusted(single, x, cast_floats(details, jnp.float32)))
-    first, *others = map(jnp.multiply, last, stretches)
-    changes = one_kernel(jnp.where(settled, first, jnp.nan), *others)
-    return system, tuple(a + b.astype(dtype) for a, b in zip(precise, changes, strict=True))
+
+def polished(system: System, last: Step, dtype: Any) -> tuple[Unknowns, Array, Any]:
+    """One more step with the last Jacobian: its end, whether that is a root, and the details."""
+    unknowns, size, details = _chord(system, last.unknowns, last.slopes, dtype)
+    # The error that is left is about the product of the last two steps.
+    allowed = 2e-9 if dtype == jnp.float64 else 5e-7
+    return unknowns, (size < _LAST_STEP) & (size * last.size < allowed), details
+
+
+def sharpened(system: System, last: Step, dtype: Any) -> Unknowns:
+    """The end of the last step in the given precision, in which a very short one is taken again."""
+    if dtype == jnp.float32:
+        return last.unknowns
+    again = _chord(system, last.origin, last.slopes, dtype)[0]
+    return choose(last.size < _ROUNDED_STEP, again, cast_floats(last.unknowns, dtype))

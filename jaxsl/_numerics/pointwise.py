@@ -15,11 +15,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
-from jaxsl._core.arrays import ConvertedFunction, cast_floats, map_points
+from jaxsl._core.arrays import ConvertedFunction, cast_floats, choose, map_points
 from jaxsl._core.status import Status
 from jaxsl._numerics.blocks import device_count, has_many_blocks, in_blocks
 from jaxsl._numerics.implicit import Unknowns
 from jaxsl._numerics.kernels import fence, lower_with, pack, unpack
+from jaxsl._numerics.plain import is_plain
 from jaxsl._numerics.stragglers import redo_where
 
 _Model = TypeVar("_Model")
@@ -43,6 +44,9 @@ class Solvable(Protocol):
     def fixed_pass(self) -> Root:
         """A fixed amount of work, whose status is NOT_CONVERGED unless it is sure of the answer."""
 
+    def stepped(self, steps: int) -> Root:
+        """So many of Newton's steps, whose result is finite even where it is NOT_CONVERGED."""
+
     def search(self, wanted: Array) -> Root:
         """The answer, however long it takes. It need not run unless it is `wanted`."""
 
@@ -52,6 +56,7 @@ def solve_points(
     model: _Model,
     inputs: _Inputs,
     is_long: bool = False,
+    steps: int | None = None,
 ) -> Root:
     """The root at each point, with no derivative; `implicit.as_root` gives it one.
 
@@ -61,14 +66,25 @@ def solve_points(
         model: a pytree that all points share.
         inputs: a pytree whose leaves broadcast to the points.
         is_long: whether the fixed pass has many temporaries, which a CPU then keeps in its cache.
+        steps: take so many of Newton's steps, in place of the fixed pass and the search.
     """
     dtype = jnp.result_type(*jax.tree.leaves(inputs))
     model, inputs = jax.lax.stop_gradient(cast_floats((model, inputs), dtype))
+
+    def first(x: _Inputs) -> Root:
+        problem = pose(model, x)
+        return problem.fixed_pass() if steps is None else problem.stepped(steps)
+
+    def search(x: _Inputs, wanted: Array) -> Root:
+        return pose(model, x).search(wanted)
+
+    if is_plain():
+        return _solve_plainly(first, None if steps else search, inputs)
     point = jax.tree.map(lambda x: jax.ShapeDtypeStruct((), x.dtype), inputs)
     # Tracing them here turns the model, and all else that they close over, into operands.
     stages = (
-        ConvertedFunction(lambda x: pose(model, x).fixed_pass(), point),
-        ConvertedFunction(lambda x, wanted: pose(model, x).search(wanted), point, np.False_),
+        ConvertedFunction(first, point),
+        None if steps else ConvertedFunction(search, point, np.False_),
     )
     shared, points = jax.tree.leaves(stages), jax.tree.leaves(inputs)
     *unknowns, status = _bind(
@@ -76,22 +92,37 @@ def solve_points(
         structure=jax.tree.structure((stages, points)),
         cores=(*map(jnp.ndim, shared), *[0] * len(points)),
         is_long=is_long,
+        searches=steps is None,
         dtypes=tuple(aval.dtype for aval in stages[0].results),
     )
     return Root(tuple(unknowns), status)
+
+
+def _solve_plainly(first: Callable[..., Root], search: Any, inputs: Any) -> Root:
+    leaves, structure = jax.tree.flatten(inputs)
+
+    def at_point(*point: Array) -> Root:
+        x = jax.tree.unflatten(structure, point)
+        root = first(x)
+        if search is None:
+            return root
+        wanted = root.status == Status.NOT_CONVERGED
+        return choose(wanted, search(x, wanted), root)
+
+    return map_points(at_point, leaves, [0] * len(leaves))
 
 
 def _bind(operands: Sequence[Array], *, cores: tuple[int, ...], **parameters: Any) -> list[Array]:
     # This is never computed. Its type tells the results their shape and sharding.
     flags = [jnp.any(x != x, range(-core, 0)) for x, core in zip(operands, cores, strict=True)]
     template = functools.reduce(jnp.logical_or, flags)
-    return _solve_points.bind(template, *operands, cores=cores, **parameters)
+    return _solve_points().bind(template, *operands, cores=cores, **parameters)
 
 
 def _batched(axis: Any, values: Sequence[Array], dims: Sequence[Any], **parameters: Any) -> Any:
     """`vmap` adds a leading axis of points, for a mapped model as for mapped inputs."""
     if all(dim is None for dim in dims):
-        return _solve_points.bind(*values, **parameters), [None] * len(parameters["dtypes"])
+        return _solve_points().bind(*values, **parameters), [None] * len(parameters["dtypes"])
     rank = values[0].ndim - (dims[0] is not None)
 
     def leading(x: Array, dim: int | None, core: int) -> Array:
@@ -104,16 +135,16 @@ def _batched(axis: Any, values: Sequence[Array], dims: Sequence[Any], **paramete
 
 
 def _as_one_output(root: Root) -> tuple[list[Array], Array]:
-    """The packed unknowns and the status, such that one CPU kernel yields both.
+    """Two unknowns as a complex number, and the status, such that one CPU kernel yields both.
 
     Where there is no answer, the first unknown is infinite and the second holds the status.
     """
-    first, second, *others = root.unknowns
-    solved = root.status == Status.OK
-    values = [jnp.where(solved, first, jnp.inf), jnp.where(solved, second, root.status), *others]
+    first, second = root.unknowns
+    solved, code = root.status == Status.OK, root.status.astype(second.dtype)
+    values = [jnp.where(solved, first, jnp.inf), jnp.where(solved, second, code)]
     packed = jax.lax.optimization_barrier(pack(values))
-    first, second, *_ = unpack(packed, [x.dtype for x in values])
-    return packed, jnp.where(first == jnp.inf, second, Status.OK).astype(jnp.int8)
+    first, second = unpack(packed)
+    return packed, jnp.where(first == jnp.inf, second, 0).astype(jnp.int8)
 
 
 def _run(
@@ -123,9 +154,12 @@ def _run(
     cores: Any,
     dtypes: Any,
     is_long: bool,
+    searches: bool,
     cpu: bool,
     devices: int,
 ) -> list[Array]:
+    is_packed = cpu and searches and not is_long
+
     def fixed_pass(*leaves: Array) -> Root:
         stages, inputs = jax.tree.unflatten(structure, leaves)
         *unknowns, status = stages[0](inputs)
@@ -137,20 +171,22 @@ def _run(
 
     def redo(gathered: Sequence[Array], wanted: Array) -> list[Array]:
         *unknowns, status = map_points(search, [*gathered, wanted], [*cores, 0])
-        return [*(pack(unknowns) if cpu else unknowns), status]
+        return [*(pack(unknowns) if is_packed else unknowns), status]
 
     def first_pass(operands: Sequence[Array]) -> list[Array]:
         root = map_points(fixed_pass, operands, cores)
-        values, status = _as_one_output(root) if cpu else fence(root)
+        values, status = _as_one_output(root) if is_packed else fence(root) if searches else root
         return [*values, status]
 
-    operands = fence(operands)
+    operands = fence(operands) if searches else operands
     size, slots = template.size, _CPU_SLOTS if cpu else _ACCELERATOR_SLOTS
     is_known = not jax.export.is_symbolic_dim(size)
     if is_long and cpu and devices == 1 and has_many_blocks(template.shape):
         *values, status = in_blocks(first_pass, operands, cores, template.shape, jnp.float32)
     else:
         *values, status = first_pass(operands)
+    if not searches:
+        return [*values, status]
     shards = devices if is_known and size % devices == 0 else 1
 
     def finish(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
@@ -160,33 +196,35 @@ def _run(
             pairs = zip(redo(operands, flags), results, strict=True)
             results = [jnp.where(flags, new, old) for new, old in pairs]
         else:
-            results = redo_where(flags, redo, operands, cores, results, slots=slots, shards=shards)
+            sizes = {"slots": slots, "shards": shards}
+            results = redo_where(flags, redo, operands, cores, results, cpu=cpu, **sizes)
         return jnp.asarray(False), results
 
     # This loop runs once or not at all. Unlike a `cond`, it updates its arrays in place.
     start = jnp.any(status == Status.NOT_CONVERGED), [*values, status]
     *values, status = jax.lax.while_loop(lambda state: state[0], finish, start)[1]
-    return [*(unpack(values, dtypes[:-1]) if cpu else values), status]
+    return [*(unpack(values) if is_packed else values), status]
 
 
 def _lowering(context: Any, *operands: Any, cpu: bool, **parameters: Any) -> Any:
     devices = device_count(context)
-    return lower_with(_run, x64=cpu)(context, *operands, cpu=cpu, devices=devices, **parameters)
+    return lower_with(_run)(context, *operands, cpu=cpu, devices=devices, **parameters)
 
 
-_solve_points = Primitive("solve_points")
-_solve_points.multiple_results = True
-_solve_points.def_abstract_eval(
-    lambda template, *_, dtypes, **__: [template.update(dtype=dtype) for dtype in dtypes]
-)
-
-
-@_solve_points.def_impl
 def _eagerly(*operands: Array, **parameters: Any) -> list[Array]:
     with jax.disable_jit(False):
-        return jax.jit(functools.partial(_solve_points.bind, **parameters))(*operands)
+        return jax.jit(functools.partial(_solve_points().bind, **parameters))(*operands)
 
 
-batching.fancy_primitive_batchers[_solve_points] = _batched
-mlir.register_lowering(_solve_points, functools.partial(_lowering, cpu=False))
-mlir.register_lowering(_solve_points, functools.partial(_lowering, cpu=True), platform="cpu")
+@functools.cache
+def _solve_points() -> Primitive:
+    primitive = Primitive("solve_points")
+    primitive.multiple_results = True
+    primitive.def_impl(_eagerly)
+    primitive.def_abstract_eval(
+        lambda template, *_, dtypes, **__: [template.update(dtype=dtype) for dtype in dtypes]
+    )
+    batching.fancy_primitive_batchers[primitive] = _batched
+    mlir.register_lowering(primitive, functools.partial(_lowering, cpu=False))
+    mlir.register_lowering(primitive, functools.partial(_lowering, cpu=True), platform="cpu")
+    return primitive

@@ -1,5 +1,6 @@
 """Gather the few points that a fixed pass leaves, so that only they pay for the search."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
@@ -14,7 +15,7 @@ Redo: TypeAlias = Callable[[list[Array], Array], list[Array]]
 _WORD = 32
 
 
-def _index(flags: Array) -> tuple[Array, Array]:
+def _index(flags: Array, cpu: bool) -> tuple[Array, Array]:
     """A vector of flags as 32-bit words, and the running count of set flags after each word."""
     count = (flags.size + _WORD - 1) // _WORD
     padded = jax.lax.dynamic_update_slice(jnp.zeros(count * _WORD, bool), flags, (0,))
@@ -22,7 +23,11 @@ def _index(flags: Array) -> tuple[Array, Array]:
         padded.reshape(count, _WORD).astype(jnp.uint32) << jnp.arange(_WORD, dtype=jnp.uint32)[None]
     )
     words = bits.sum(axis=1, dtype=jnp.uint32)
-    return words, jnp.cumsum(jax.lax.population_count(words), dtype=jnp.int32)
+    counts = jax.lax.population_count(words).astype(jnp.int32)
+    if not cpu:
+        return words, jnp.cumsum(counts, dtype=jnp.int32)
+    # A CPU compiles `cumsum` into ten kernels, and this loop into one.
+    return words, jax.lax.scan(lambda total, count: (total + count,) * 2, jnp.int32(0), counts)[1]
 
 
 def _positions(words: Array, totals: Array, ranks: Array) -> Array:
@@ -35,16 +40,15 @@ def _positions(words: Array, totals: Array, ranks: Array) -> Array:
         return jnp.where(totals.at[trial - 1].get(mode="clip") <= ranks, trial, index)
 
     index = jax.lax.fori_loop(0, bits, narrow, jnp.zeros_like(ranks))
-    word = words[index]
-    remaining = ranks - totals[index] + jax.lax.population_count(word).astype(jnp.int32)
-    position = index * _WORD
-    for width in (16, 8, 4, 2, 1):
-        count = jax.lax.population_count(word & ((1 << width) - 1)).astype(jnp.int32)
-        higher = remaining >= count
-        remaining = jnp.where(higher, remaining - count, remaining)
-        word = jnp.where(higher, word >> width, word)
-        position = jnp.where(higher, position + width, position)
-    return position
+    word, total = (x.at[index].get(mode="clip") for x in (words, totals))
+    remaining = ranks - total + jax.lax.population_count(word).astype(jnp.int32)
+
+    def halve(turn: Array, bit: Array) -> Array:
+        trial = bit + (jnp.int32(_WORD // 2) >> turn.astype(jnp.int32))
+        below = jax.lax.population_count(word << (_WORD - trial).astype(jnp.uint32))
+        return jnp.where(below.astype(jnp.int32) <= remaining, trial, bit)
+
+    return index * _WORD + jax.lax.fori_loop(0, 5, halve, jnp.zeros_like(ranks))
 
 
 def gather(operand: Array, core: int, shape: tuple[int, ...], at: Array) -> Array:
@@ -72,6 +76,7 @@ def redo_where(
     *,
     slots: int,
     shards: int,
+    cpu: bool,
 ) -> list[Array]:
     """`results`, with what `redo` makes of the operands at each flagged point.
 
@@ -84,9 +89,10 @@ def redo_where(
         slots: how many points of each shard to redo at a time.
         shards: the number of equal runs of points that are gathered apart from each other, so that
             points stay on the device that holds them.
+        cpu: whether the program is for a CPU.
     """
     shape, length = flags.shape, flags.size // shards
-    words, totals = jax.vmap(_index)(flags.reshape(shards, length))
+    words, totals = jax.vmap(functools.partial(_index, cpu=cpu))(flags.reshape(shards, length))
 
     def redo_some(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         done, rows = state

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -88,6 +88,8 @@ class Closure(eqx.Module):
         name: for reports and messages.
         zeta_range: the range over which the form was measured.
     """
+
+    _is_shared: ClassVar[bool] = True  # Its arrays are no values at points.
 
     unstable: Side
     stable: Side | None
@@ -372,6 +374,8 @@ class Closure(eqx.Module):
 
 class _ClosureOfBatch(Closure):
     """A closure whose features differ between points. It evaluates one point at a time."""
+
+    _is_shared: ClassVar[bool] = False
 
     columns: tuple[Array, ...]
     shared: tuple[Scalar, Scalar]  # These are kappa and prandtl before the features change them.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsl._core.arrays import Values
+from jaxsl._core.serialization import exportable
 from jaxsl._core.status import Status
 from jaxsl._core.validation import HIGHEST_SPEED, HIGHEST_TEMPERATURE, LOWEST_TEMPERATURE
 from jaxsl.closures._closure import Closure
@@ -19,6 +20,7 @@ from jaxsl.physics.constants import VIRTUAL_COEFFICIENT
 _LEAST_WIND = 1e-3  # In m/s. It gives the stress a direction and a gradient in calm air.
 
 
+@exportable
 class State(eqx.Module):
     """The column's variables, or their tendencies or fluxes: numbers or profiles.
 

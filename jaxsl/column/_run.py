@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsl._core.serialization import exportable
 from jaxsl._core.status import Status
 from jaxsl.column._physics import State, virtual_flux
 from jaxsl.surface._solution import Solution
 
 
+@exportable
 class Run(eqx.Module):
     """Means over each output interval. Axes are (*columns, time, height); fluxes point upward.
 

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsl._core.arrays import Values, array_function
-from jaxsl._core.validation import Validator
+from jaxsl._core.arrays import Values
+from jaxsl._core.lengths import point_function
+from jaxsl._core.validation import LOWEST_Q, LOWEST_RELATIVE_HUMIDITY, Validator
 from jaxsl.physics import _thermodynamics
 from jaxsl.physics.constants import STANDARD_PRESSURE
 
@@ -29,7 +30,7 @@ def checked_humidity(
     return _thermodynamics.specific_humidity(check.admit(vapor, vapor <= pressure, 0.0), pressure)
 
 
-@array_function
+@point_function
 def saturation_vapor_pressure(
     *, temperature: Values, pressure: Values = STANDARD_PRESSURE, ice: bool | Values = False
 ) -> Array:
@@ -54,7 +55,7 @@ def saturation_vapor_pressure(
     return check.blank(vapor)
 
 
-@array_function
+@point_function
 def specific_humidity(
     *,
     temperature: Values,
@@ -66,7 +67,7 @@ def specific_humidity(
 
     Args:
         temperature: K, 150 to 500.
-        relative_humidity: a fraction, >= 0. Over sea water it is 0.98.
+        relative_humidity: a fraction, >= -0.05. Over sea water it is 0.98.
         pressure: Pa, >= 1.
         ice: whether the fraction refers to saturation over ice; it may be an array.
 
@@ -74,27 +75,30 @@ def specific_humidity(
         kg/kg; NaN outside the ranges, and where the vapour pressure would exceed `pressure`.
     """
     check = Validator()
-    kelvin, fraction = check.temperature(temperature), check.between(relative_humidity, 0.0)
+    kelvin, fraction = (
+        check.temperature(temperature),
+        check.between(relative_humidity, LOWEST_RELATIVE_HUMIDITY),
+    )
     return check.blank(checked_humidity(check, kelvin, fraction, check.between(pressure, 1.0), ice))
 
 
-@array_function
+@point_function
 def virtual_temperature(*, temperature: Values, q: Values) -> Array:
     """T (1 + 0.61 q), the temperature at which dry air would have the same density.
 
     Args:
         temperature: actual or potential, K, 150 to 500.
-        q: specific humidity, kg/kg, >= 0.
+        q: specific humidity, kg/kg, >= -0.001.
 
     Returns:
         The virtual temperature in K; NaN outside the ranges.
     """
     check = Validator()
-    air = check.temperature(temperature), check.between(q, 0.0)
+    air = check.temperature(temperature), check.between(q, LOWEST_Q)
     return check.blank(_thermodynamics.virtual_temperature(*air))
 
 
-@array_function
+@point_function
 def air_density(
     *, temperature: Values, q: Values = 0.0, pressure: Values = STANDARD_PRESSURE
 ) -> Array:
@@ -102,18 +106,18 @@ def air_density(
 
     Args:
         temperature: K, 150 to 500.
-        q: specific humidity, kg/kg, >= 0.
+        q: specific humidity, kg/kg, >= -0.001.
         pressure: Pa, >= 0.
 
     Returns:
         The density in kg/m3; NaN outside the ranges.
     """
     check = Validator()
-    air = check.temperature(temperature), check.between(q, 0.0), check.between(pressure, 0.0)
+    air = check.temperature(temperature), check.between(q, LOWEST_Q), check.between(pressure, 0.0)
     return check.blank(_thermodynamics.air_density(*air))
 
 
-@array_function
+@point_function
 def latent_heat(*, temperature: Values, ice: bool | Values = False) -> Array:
     """The heat of vaporisation, linear in temperature as in COARE 3.5.
 
@@ -129,7 +133,7 @@ def latent_heat(*, temperature: Values, ice: bool | Values = False) -> Array:
     return check.blank(by_phase(check, ice, lambda x: _thermodynamics.latent_heat(kelvin, x)))
 
 
-@array_function
+@point_function
 def air_viscosity(*, temperature: Values) -> Array:
     """The kinematic viscosity of air near sea level, as in COARE.
 

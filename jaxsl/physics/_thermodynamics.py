@@ -26,10 +26,19 @@ def _exp(x: Any) -> Any:
 
 def saturation_vapor_pressure(temperature: Any, pressure: Any, ice: bool = False) -> Any:
     """Over plane water or ice, with the enhancement by air (Buck 1981)."""
-    t = temperature - ZERO_CELSIUS
+    return saturation_at_celsius(temperature - ZERO_CELSIUS, pressure, ice)
+
+
+def saturation_at_celsius(t: Any, pressure: Any, ice: bool = False) -> Any:
+    """The same for a temperature in degrees Celsius, which float32 holds more finely."""
     if ice:
         return 611.15 * _exp(22.452 * t / (272.55 + t)) * (1.0003 + 4.18e-8 * pressure)
     return 611.21 * _exp(17.502 * t / (240.97 + t)) * (1.0007 + 3.46e-8 * pressure)
+
+
+def vapor_pressure(q: Any, pressure: Any) -> Any:
+    """The inverse of `specific_humidity`."""
+    return q * pressure / (MOLAR_MASS_RATIO + (1 - MOLAR_MASS_RATIO) * q)
 
 
 def specific_humidity(vapor_pressure: Any, pressure: Any) -> Any:

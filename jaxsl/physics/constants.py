@@ -15,3 +15,5 @@ SEA_DENSITY = 1022.0  # kg/m3
 SEA_HEAT_CAPACITY = 4000.0  # J/(kg K)
 STANDARD_PRESSURE = 101325.0
 LOWEST_TEMPERATURE = validation.LOWEST_TEMPERATURE  # 150 K
+# Downward radiation in W/m2. Pyranometers read below 0 at night.
+SHORTWAVE_RANGE, LONGWAVE_RANGE = (-50.0, 2500.0), (0.0, 900.0)

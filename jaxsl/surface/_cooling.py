@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsl._core.arrays import Values, array_function
+from jaxsl._core.arrays import Values
+from jaxsl._core.lengths import point_function
 from jaxsl._core.validation import Validator
 from jaxsl._numerics.implicit import as_root
 from jaxsl.closures._closure import Closure
@@ -47,7 +48,7 @@ def _peak_flux_number(closure: Closure, ratio: Array) -> Array:
     return jnp.where(slope(grid[-1], *fixed) > 1e-2, jnp.inf, jnp.exp(curve(peak)))
 
 
-@array_function
+@point_function
 def cooling_limit(
     closure: Closure | str, *, wind: Values, theta: Values, z: Values, z0m: Values, d: Values = 0.0
 ) -> Array:

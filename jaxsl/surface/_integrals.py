@@ -28,13 +28,15 @@ class Integrals(eqx.Module):
     With `layer_mean` it is the mean of F from the displacement height up to the level, taking 0
     below z0 (Nishizawa and Kitamura 2018); by parts, that is F less the mean of phi.
     `omit_lower_psi` drops psi(z0/L), as the air-sea schemes do. Beyond a `largest_zeta` of either
-    sign, F keeps the value that it has there.
+    sign, F keeps the value that it has there. With a `top`, the profile is uniform above the height
+    at which stable air reaches that zeta.
     """
 
     sublayer: Sublayer | None = None
     layer_mean: bool = eqx.field(default=False, static=True)
     omit_lower_psi: bool = eqx.field(default=False, static=True)
     largest_zeta: float | None = eqx.field(default=None, static=True)
+    top: float | None = eqx.field(default=None, static=True)
 
     def __check_init__(self) -> None:
         if self.layer_mean and self.sublayer is not None:
@@ -45,13 +47,24 @@ class Integrals(eqx.Module):
         """Whether F is the closure's own layer integral."""
         return self.sublayer is None and not self.layer_mean and not self.omit_lower_psi
 
+    def held(self, zeta: Array, ratio: Array) -> tuple[Array, Array]:
+        """The zeta and z0/z at which F is taken."""
+        if self.largest_zeta is not None:
+            zeta = jnp.clip(zeta, -self.largest_zeta, self.largest_zeta)
+        if self.top is None:
+            return zeta, ratio
+        raised = jnp.minimum(ratio * zeta * (1 / self.top), 1.0)
+        return jnp.minimum(zeta, self.top), jnp.where(zeta > self.top, raised, ratio)
+
+    def laminar(self, height: Array, z0: Array) -> Array:
+        """What F is proportional to as zeta grows without bound, where phi is linear: in m."""
+        return (height - z0) ** 2 / (2 * height) if self.layer_mean else height - z0
+
     def __call__(
         self, closure: Closure, inv_length: Array, height: Array, ratio: Array, heat: bool
     ) -> Array:
         """F_h if `heat`, else F_m, at a height above the displacement and ratio = z0/height."""
-        zeta = height * inv_length
-        if self.largest_zeta is not None:
-            zeta = jnp.clip(zeta, -self.largest_zeta, self.largest_zeta)
+        zeta, ratio = self.held(height * inv_length, ratio)
         if not self.omit_lower_psi:
             total = (closure.layer_h if heat else closure.layer_m)(zeta, ratio)
         elif heat:

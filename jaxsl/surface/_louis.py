@@ -2,15 +2,17 @@
 
 import jax.numpy as jnp
 
-from jaxsl._core.arrays import Values, array_function
+from jaxsl._core.arrays import Values
+from jaxsl._core.lengths import point_function
 from jaxsl._core.status import first_problem
 from jaxsl._core.validation import Validator
 from jaxsl.physics.constants import GRAVITY, KAPPA
 from jaxsl.surface._dry import calm_status, dry_solution, split_calm
+from jaxsl.surface._points import only
 from jaxsl.surface._solution import Solution
 
 
-@array_function
+@point_function
 def solve_louis(
     *,
     wind: Values,
@@ -24,6 +26,7 @@ def solve_louis(
     convection: Values = 5.0,
     tail: Values = 5.0,
     kappa: Values = KAPPA,
+    where: bool | Values = True,
 ) -> Solution:
     """Dry fluxes as explicit functions of the bulk Richardson number, with no closure or root.
 
@@ -43,6 +46,7 @@ def solve_louis(
         convection: their c, > 0.
         tail: their d, > 0.
         kappa: von Karman's constant, > 0.
+        where: solve only where it is true. Elsewhere all outputs are 0, and the status OK.
 
     Returns:
         The scales and a `Status` at each point. Fluxes are positive upward. zeta is diagnosed
@@ -54,7 +58,8 @@ def solve_louis(
     slope, convection, tail, kappa = map(check.positive, (slope, convection, tail, kappa))
     z0m = check.roughness(z0m, height)
     friction = kappa / jnp.log(height / z0m)
-    transfer = friction if z0h is None else kappa / jnp.log(height / check.roughness(z0h, height))
+    z0h = z0m if z0h is None else check.roughness(z0h, height)
+    transfer, ratio = kappa / jnp.log(height / z0h), jnp.maximum(z0m, z0h) / height
 
     calm, divisor = split_calm(wind)
     ri = GRAVITY * height * step / (theta * divisor**2)
@@ -70,4 +75,5 @@ def solve_louis(
     transfer = transfer * f_h / jnp.sqrt(f_m)
     status = first_problem(check.status(), calm_status(calm, step))
     zeta = kappa * ri * transfer / friction**2
-    return dry_solution(status, friction * wind, transfer * step, zeta, height)
+    scales = friction * wind, transfer * step, zeta
+    return only(where, dry_solution(status, *scales, height, None, ratio))

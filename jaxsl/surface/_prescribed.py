@@ -1,11 +1,13 @@
 """Dry solvers for a given heat flux, friction velocity or Obukhov length."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsl._core.arrays import Values, array_function
+from jaxsl._core.arrays import Values
+from jaxsl._core.lengths import point_function
 from jaxsl._core.status import Status, first_problem
 from jaxsl._core.validation import HIGHEST_VALUE, Validator
 from jaxsl._numerics.pointwise import Root
@@ -14,7 +16,7 @@ from jaxsl.closures._presets import as_closure, checked_closure
 from jaxsl.physics.constants import GRAVITY
 from jaxsl.surface._dry import calm_status, dry_solution, split_calm
 from jaxsl.surface._gustiness import Gustiness, checked_gustiness
-from jaxsl.surface._points import solve
+from jaxsl.surface._points import Control, only, solve
 from jaxsl.surface._prescribed_root import FluxProblem, UstarProblem
 from jaxsl.surface._solution import Solution
 
@@ -53,7 +55,8 @@ class _FluxInputs(NamedTuple):
         problem, speed, wtheta, height = self.checked(closure)
         zeta, momentum = problem.differentiable(root)
         theta_star = -wtheta * momentum / (closure.kappa * split_calm(speed)[1])
-        return dry_solution(root.status, closure.kappa * speed / momentum, theta_star, zeta, height)
+        ustar = closure.kappa * speed / momentum
+        return dry_solution(root.status, ustar, theta_star, zeta, height, closure, problem.ratio)
 
 
 class _UstarInputs(NamedTuple):
@@ -82,19 +85,23 @@ class _UstarInputs(NamedTuple):
     def solution(self, closure: Closure, root: Root) -> Solution:
         problem, ustar, step, height = self.checked(closure)
         zeta, heat = problem.differentiable(root)
-        return dry_solution(root.status, ustar, closure.kappa * step / heat, zeta, height)
+        theta_star = closure.kappa * step / heat
+        return dry_solution(root.status, ustar, theta_star, zeta, height, closure, problem.ratio)
 
 
-def _solved(closure: Closure | str, inputs: _FluxInputs | _UstarInputs) -> Solution:
+def _solved(
+    closure: Closure | str, inputs: _FluxInputs | _UstarInputs, control: Control
+) -> Solution:
     return solve(
-        lambda model, x: x.checked(model)[0],
+        lambda model, x, guess: dataclasses.replace(x.checked(model)[0], guess=guess),
         lambda model, x, root: x.solution(model, root),
         as_closure(closure),
         inputs,
+        control,
     )
 
 
-@array_function
+@point_function
 def solve_prescribed_flux(
     closure: Closure | str,
     *,
@@ -105,6 +112,9 @@ def solve_prescribed_flux(
     z0m: Values,
     d: Values = 0.0,
     gustiness: Gustiness | None = None,
+    steps: int | None = None,
+    guess: Solution | None = None,
+    where: bool | Values = True,
 ) -> Solution:
     """ustar and the stability under a given surface heat flux, by Monin-Obukhov similarity.
 
@@ -120,6 +130,9 @@ def solve_prescribed_flux(
         z0m: roughness length, m, > 0.
         d: displacement height, m.
         gustiness: adds convective gusts to the wind, and so to ustar.
+        steps: take so many of Newton's steps and no search; see `solve_fluxes`.
+        guess: an earlier result, from which those steps start.
+        where: solve only where it is true. Elsewhere all outputs are 0, and the status OK.
 
     Returns:
         The scales and a `Status` at each point. Fluxes are positive upward.
@@ -130,10 +143,11 @@ def solve_prescribed_flux(
     >>> print(f"{s.ustar:.6f} {s.zeta:.6f}")
     0.385313 0.118266
     """
-    return _solved(closure, _FluxInputs(wind, theta, wtheta, z, z0m, d, gustiness))
+    inputs = _FluxInputs(wind, theta, wtheta, z, z0m, d, gustiness)
+    return _solved(closure, inputs, Control(steps, guess, where))
 
 
-@array_function
+@point_function
 def solve_prescribed_ustar(
     closure: Closure | str,
     *,
@@ -143,6 +157,9 @@ def solve_prescribed_ustar(
     z: Values,
     z0h: Values,
     d: Values = 0.0,
+    steps: int | None = None,
+    guess: Solution | None = None,
+    where: bool | Values = True,
 ) -> Solution:
     """The heat flux and stability for a given friction velocity, by Monin-Obukhov similarity.
 
@@ -154,14 +171,18 @@ def solve_prescribed_ustar(
         z: height of theta, m, > d + z0h.
         z0h: roughness length for heat, m, > 0.
         d: displacement height, m.
+        steps: take so many of Newton's steps and no search; see `solve_fluxes`.
+        guess: an earlier result, from which those steps start.
+        where: solve only where it is true. Elsewhere all outputs are 0, and the status OK.
 
     Returns:
         The scales and a `Status` at each point. Fluxes are positive upward.
     """
-    return _solved(closure, _UstarInputs(ustar, theta, theta_surface, z, z0h, d))
+    inputs = _UstarInputs(ustar, theta, theta_surface, z, z0h, d)
+    return _solved(closure, inputs, Control(steps, guess, where))
 
 
-@array_function
+@point_function
 def solve_prescribed_length(
     closure: Closure | str,
     *,
@@ -171,6 +192,7 @@ def solve_prescribed_length(
     z: Values,
     z0m: Values,
     d: Values = 0.0,
+    where: bool | Values = True,
 ) -> Solution:
     """ustar and the heat flux for a given Obukhov length, by Monin-Obukhov similarity.
 
@@ -183,6 +205,7 @@ def solve_prescribed_length(
         z: height of the wind, m, > d + z0m.
         z0m: roughness length, m, > 0.
         d: displacement height, m.
+        where: solve only where it is true. Elsewhere all outputs are 0, and the status OK.
 
     Returns:
         The scales and a `Status` at each point. Fluxes are positive upward.
@@ -198,4 +221,5 @@ def solve_prescribed_length(
     zeta = jnp.where(ended, 0.0, zeta)
     ustar = closure.kappa * wind / closure.layer_m(zeta, ratio)
     theta_star = zeta * theta * ustar**2 / (closure.kappa * GRAVITY * height)
-    return dry_solution(first_problem(check.status(), outcome), ustar, theta_star, zeta, height)
+    status = first_problem(check.status(), outcome)
+    return only(where, dry_solution(status, ustar, theta_star, zeta, height, closure, ratio))

@@ -14,7 +14,9 @@ from jaxsl._numerics.kernels import computed_once
 from jaxsl._numerics.pointwise import Root
 from jaxsl._numerics.roots import FOUND, first_root
 from jaxsl.closures._closure import Closure
-from jaxsl.surface.bulk._stability import STEEP_ENOUGH, Layer, integrals
+from jaxsl.surface._gain import STEEP_ENOUGH, Local, stepped_gain
+from jaxsl.surface._points import Guess
+from jaxsl.surface.bulk._stability import Layer, integrals
 
 _STEPS = 4  # These are in float32, and one in the working precision follows.
 
@@ -29,6 +31,7 @@ class _PowerProblem(eqx.Module):
     target: Array
     ratio: Array  # This is z0/z.
     status: Array  # This is OK, or else the answer that the inputs alone decide.
+    guess: Guess | None = None
 
     def _integral(self, gain: Array) -> tuple[Array, Array]:
         """F at zeta = gain target, and zeta times its derivative."""
@@ -63,10 +66,21 @@ class _PowerProblem(eqx.Module):
         step = (integral**self.exponent / gain - 1) / slope
         # The error that is left is about step^2/slope.
         settled = (step * step < (1e-11 if is_double else 3e-7) * slope) & (gain > 0)
-        outcome = jnp.where(settled, Status.OK, Status.NOT_CONVERGED)
-        outcome = jnp.where(self._has_no_root(), Status.NO_SOLUTION, outcome)
-        unknowns = self.target * (gain + gain * step), integral + change * step
-        return Root(unknowns, first_problem(self.status, outcome))
+        return self._root(self.target * (gain + gain * step), integral + change * step, settled)
+
+    def stepped(self, steps: int) -> Root:
+        def evaluate(gain: Array) -> Local:
+            integral, change = self._integral(gain)
+            slope = 1 - self.exponent * change / integral
+            return Local(integral**self.exponent, slope, integral, change)
+
+        cold = self._neutral_gain()
+        return self._root(*stepped_gain(evaluate, self.target, cold, self.guess, steps))
+
+    def _root(self, zeta: Array, integral: Array, settled: Array) -> Root:
+        outcome = jnp.where(settled, Status.OK.code, Status.NOT_CONVERGED.code)
+        outcome = jnp.where(self._has_no_root(), Status.NO_SOLUTION.code, outcome)
+        return Root((zeta, integral), first_problem(self.status, outcome))
 
     def search(self, wanted: Array) -> Root:
         scale = jnp.abs(self.target)

@@ -2,7 +2,8 @@
 
 from jaxtyping import Array
 
-from jaxsl._core.arrays import Values, array_function
+from jaxsl._core.arrays import Values
+from jaxsl._core.lengths import point_function
 from jaxsl._core.validation import Validator
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import checked_closure
@@ -31,7 +32,7 @@ def _profile(
     return check.blank(check.signed(surface) + check.signed(scale) / closure.kappa * integral)
 
 
-@array_function
+@point_function
 def wind_profile(
     closure: Closure | str,
     *,
@@ -73,7 +74,7 @@ def wind_profile(
     )
 
 
-@array_function
+@point_function
 def temperature_profile(
     closure: Closure | str,
     *,
@@ -110,7 +111,7 @@ def temperature_profile(
     )
 
 
-@array_function
+@point_function
 def scalar_profile(
     closure: Closure | str,
     *,

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsl._core.serialization import exportable
 from jaxsl._core.status import Status
 
 _ADVICE = {
@@ -12,13 +13,15 @@ _ADVICE = {
     "are zero; try a closure without one, such as hansen1977",
     Status.NO_SOLUTION: "there is no wind over warm ground, more cooling than the wind can carry, "
     "or instability beyond the end of the closure; try gustiness or another closure",
-    Status.NOT_CONVERGED: "the step bound ran out; try float64, and check that phi is smooth",
+    Status.NOT_CONVERGED: "the steps ran out; give more `steps` or none, or else try float64, and "
+    "check that phi is smooth",
     Status.MISSING: "an input is NaN or there are too few levels; fill or mask these points",
     Status.INVALID: "check that temperatures are in kelvin, wind >= 0, z - d > z0 > 0 "
     "and that no input is infinite or a fill value such as 9999",
 }
 
 
+@exportable
 class Solution(eqx.Module):
     """Surface-layer scales at each point. Fluxes are positive upward.
 
@@ -28,6 +31,9 @@ class Solution(eqx.Module):
         zeta: (z - d)/L at the height of the wind.
         inv_obukhov_length: 1/L, 1/m; 0 at neutral.
         status: a `Status` code for each point.
+        extrapolated: whether zeta is outside the closure's `zeta_range`, a level is under five
+            roughness lengths above d, or the wind is beyond the range of an air-sea scheme. It is
+            None in a `Retrieval`.
     """
 
     ustar: Array
@@ -35,6 +41,7 @@ class Solution(eqx.Module):
     zeta: Array
     inv_obukhov_length: Array
     status: Array
+    extrapolated: Array | None = eqx.field(default=None, kw_only=True)
 
     @property
     def wtheta(self) -> Array:

@@ -92,7 +92,9 @@ class Skeleton:
     def apply(self, weights: Sequence[Array], inputs: Array) -> Array:
         """The network's outputs for one input vector, as a vector."""
         network, params = self.assemble(weights)
-        return jnp.ravel(network(inputs) if params is None else network(params, inputs))
+        # A GPU would otherwise multiply float32 matrices with 10 bits.
+        with jax.default_matmul_precision("highest"):
+            return jnp.ravel(network(inputs) if params is None else network(params, inputs))
 
 
 def take_apart(network: Callable[..., Array], params: Any) -> tuple[Skeleton, tuple[Array, ...]]:
@@ -138,7 +140,7 @@ class Network(eqx.Module):
     def __call__(self, inputs: Array) -> Array:
         def of_member(weights: list[Array], readout: Array) -> Array:
             hidden = self.skeleton.apply(weights, inputs).astype(inputs.dtype)
-            return readout[:, :-1] @ hidden + readout[:, -1]
+            return jnp.matmul(readout[:, :-1], hidden, precision="highest") + readout[:, -1]
 
         arrays = jax.tree.map(jnp.asarray, (self.weights, self.readout))
         return (

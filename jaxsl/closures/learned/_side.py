@@ -118,7 +118,8 @@ class NeuralSide(Side):
                 inputs = jnp.concatenate([stability[None], features])
                 return self.skeleton.apply(weights, inputs).astype(dtype)
 
-            raw = readout[rows] @ jax.vmap(outputs)(stabilities.astype(dtype)).T
+            hidden = jax.vmap(outputs)(stabilities.astype(dtype))
+            raw = jnp.matmul(readout[rows], hidden.T, precision="highest")
             return _LARGEST_CORRECTION * jnp.tanh(raw / _LARGEST_CORRECTION)
 
         arrays = jax.tree.map(jnp.asarray, (self.weights, self.readout))

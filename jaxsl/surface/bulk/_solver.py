@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxsl._core.arrays import Values, array_function
+from jaxsl._core.arrays import Values
+from jaxsl._core.lengths import point_function
 from jaxsl._core.status import first_problem, has_answer
 from jaxsl._core.validation import HIGHEST_VALUE, Validator
 from jaxsl._numerics.implicit import Unknowns, as_root
@@ -13,7 +14,7 @@ from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
 from jaxsl.physics.constants import GRAVITY
 from jaxsl.surface._dry import calm_status, dry_solution
-from jaxsl.surface._points import solve
+from jaxsl.surface._points import Control, Guess, solve
 from jaxsl.surface._solution import Solution
 from jaxsl.surface.bulk._stability import Layer, RichardsonProblem
 
@@ -31,7 +32,7 @@ class _BulkInputs(NamedTuple):
     z_theta: Values | None
     d: Values
 
-    def equations(self, closure: Closure) -> RichardsonProblem:
+    def equations(self, closure: Closure, guess: Guess | None = None) -> RichardsonProblem:
         check = Validator()
         check.require(closure._in_range())
         wind, theta = check.speed(self.wind), check.temperature(self.theta)
@@ -45,12 +46,16 @@ class _BulkInputs(NamedTuple):
         )
         if self.richardson is not None:
             ri = check.signed(self.richardson, HIGHEST_VALUE)
-            return RichardsonProblem(closure, ri, wind, layer, check.status())
+            return RichardsonProblem(closure, ri, wind, layer, check.status(), guess)
         step = theta - check.temperature(self.theta_surface)
         calm = wind < jnp.finfo(wind.dtype).tiny ** 0.2
         ri = GRAVITY * height * step / (theta * jnp.where(calm, 1.0, wind) ** 2)
         status = first_problem(check.status(), calm_status(calm, step))
-        return RichardsonProblem(closure, ri, wind, layer, status)
+        return RichardsonProblem(closure, ri, wind, layer, status, guess)
+
+
+def _pose(closure: Closure, inputs: _BulkInputs, guess: Guess | None) -> RichardsonProblem:
+    return inputs.equations(closure, guess)
 
 
 def _residuals(problem: RichardsonProblem, unknowns: Unknowns) -> Unknowns:
@@ -67,14 +72,15 @@ def _solution(closure: Closure, inputs: _BulkInputs, root: Root) -> Solution:
     unknowns, status = root
     solved = has_answer(status)
     unknowns = tuple(jnp.where(solved, x, 0.0) for x in unknowns)
-    zeta, ustar = as_root(_residuals, inputs.equations(closure), unknowns, solved)
+    problem = inputs.equations(closure)
+    zeta, ustar = as_root(_residuals, problem, unknowns, solved)
     theta = jnp.where(solved, inputs.theta, 0.0)
     height = Validator().height(inputs.z, inputs.d)
     theta_star = zeta * ustar * ustar * theta * (1 / (closure.kappa * GRAVITY * height))
-    return dry_solution(status, ustar, theta_star, zeta, height)
+    return dry_solution(status, ustar, theta_star, zeta, height, closure, *problem.layer[:2])
 
 
-@array_function
+@point_function
 def solve_bulk(
     closure: Closure | str,
     *,
@@ -87,6 +93,9 @@ def solve_bulk(
     z0h: Values | None = None,
     z_theta: Values | None = None,
     d: Values = 0.0,
+    steps: int | None = None,
+    guess: Solution | None = None,
+    where: bool | Values = True,
 ) -> Solution:
     """Dry surface fluxes over fixed roughness, by Monin-Obukhov similarity.
 
@@ -106,6 +115,9 @@ def solve_bulk(
         z0h: roughness length for heat, m, > 0; z0m by default.
         z_theta: height of the temperature, m, > d + z0h; z by default.
         d: displacement height, m.
+        steps: take so many of Newton's steps and no search; see `solve_fluxes`.
+        guess: an earlier result, from which those steps start.
+        where: solve only where it is true. Elsewhere all outputs are 0, and the status OK.
 
     Returns:
         The scales and a `Status` at each point. Fluxes are positive upward.
@@ -119,4 +131,5 @@ def solve_bulk(
     if (theta_surface is None) == (richardson is None):
         raise TypeError("give either `theta_surface=` or the bulk Richardson number, `richardson=`")
     inputs = _BulkInputs(wind, theta, theta_surface, richardson, z, z0m, z0h, z_theta, d)
-    return solve(lambda model, x: x.equations(model), _solution, as_closure(closure), inputs)
+    control = Control(steps, guess, where)
+    return solve(_pose, _solution, as_closure(closure), inputs, control)

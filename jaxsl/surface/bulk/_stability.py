@@ -23,10 +23,11 @@ from jaxsl._numerics.roots import FOUND, NO_ROOT, UNFINISHED, first_root
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._richardson_side import RichardsonSide
 from jaxsl.closures._side import Side, Slopes
+from jaxsl.surface._gain import STEEP_ENOUGH, Local, stepped_gain
 from jaxsl.surface._gustiness import Gustiness
+from jaxsl.surface._points import Guess
 
 _UNSTABLE_STEPS, _STABLE_STEPS = 1, 2  # in float32; one more before a float64 polish
-STEEP_ENOUGH = 0.02
 
 
 class Convection(NamedTuple):
@@ -204,6 +205,13 @@ def _is_supercritical(side: Side, ri: Array, layer: Layer) -> Array:
     return (margin > 0) & (ri * margin > side.ri_limit() * jnp.maximum(1, layer.reach_h))
 
 
+def _unless_supercritical(root: Stability, side: Side, ri: Array, layer: Layer) -> Stability:
+    if not side._tends_to_linear():
+        return root
+    outcome = jnp.where(_is_supercritical(side, ri, layer), NO_ROOT, root.outcome)
+    return root._replace(outcome=outcome)
+
+
 def fast_root(closure: Closure, ri: Array, layer: Layer) -> Stability:
     """The root by a fixed amount of work; UNFINISHED where that did not settle it."""
     unstable, stable = closure._sides()
@@ -232,11 +240,32 @@ def fast_root(closure: Closure, ri: Array, layer: Layer) -> Stability:
             # Stable points went through the unstable side at zeta = 0, which gave their logarithms.
             above = _linear_root(slopes, ri, still, below.momentum, below.heat)
         root = jax.tree.map(functools.partial(jnp.where, ri < 0), below, above)
-    if not stable._tends_to_linear():
-        return root
-    return root._replace(
-        outcome=jnp.where(_is_supercritical(stable, ri, layer), NO_ROOT, root.outcome)
-    )
+    return _unless_supercritical(root, stable, ri, layer)
+
+
+def stepped_root(
+    closure: Closure, ri: Array, layer: Layer, guess: Guess | None, steps: int
+) -> Stability:
+    """The iterate after so many steps. A linear stable side has its closed form instead."""
+    unstable, stable = closure._sides()
+    slopes = stable.linear_slopes()
+    if slopes is not None and stable is unstable and layer.convection is None:
+        return fast_root(closure, ri, layer)
+    sides, target = (unstable, stable), ri
+    if slopes is not None:
+        sides, target = (unstable, unstable), jnp.minimum(ri, 0)
+
+    def evaluate(gain: Array) -> Local:
+        f = integrals(sides, target, gain, layer)
+        return Local(f.momentum**2 / f.heat, f.slope, f.momentum, f.momentum_change)
+
+    zeta, momentum, settled = stepped_gain(evaluate, target, _neutral_gain(layer), guess, steps)
+    outcome = jnp.where(settled, FOUND, UNFINISHED).astype(jnp.int8)
+    root = Stability(zeta, momentum, momentum, outcome)  # F_h is not reported.
+    if slopes is not None:
+        above = _linear_root(slopes, ri, layer, -jnp.log(layer.ratio_m), -jnp.log(layer.ratio_h))
+        root = jax.tree.map(functools.partial(jnp.where, ri < 0), root, above)
+    return _unless_supercritical(root, stable, ri, layer)
 
 
 def searched_root(closure: Closure, ri: Array, layer: Layer, wanted: Array) -> Stability:
@@ -260,16 +289,20 @@ class RichardsonProblem(NamedTuple):
     speed: Array
     layer: Layer
     status: Array  # This is OK, or else the answer that the inputs alone decide.
+    guess: Guess | None = None
 
     def fixed_pass(self) -> Root:
         return self._root(fast_root)
+
+    def stepped(self, steps: int) -> Root:
+        return self._root(functools.partial(stepped_root, guess=self.guess, steps=steps))
 
     def search(self, wanted: Array) -> Root:
         return self._root(functools.partial(searched_root, wanted=wanted))
 
     def _root(self, find: Callable[..., Stability]) -> Root:
         root = find(self.closure, self.richardson * (1 / self.closure.prandtl), self.layer)
-        outcome = jnp.where(root.outcome == FOUND, Status.OK, Status.NOT_CONVERGED)
+        outcome = jnp.where(root.outcome == FOUND, Status.OK.code, Status.NOT_CONVERGED.code)
         outcome = jnp.where(root.outcome == NO_ROOT, rootless(self.richardson), outcome)
         ustar = self.closure.kappa * self.speed / root.momentum
         return Root((root.zeta, ustar), first_problem(self.status, outcome))

@@ -3,7 +3,8 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxsl._core.arrays import Values, array_function
+from jaxsl._core.arrays import Values
+from jaxsl._core.lengths import point_function
 from jaxsl._core.status import Status
 from jaxsl._core.validation import Validator
 from jaxsl.closures._closure import Closure
@@ -11,7 +12,7 @@ from jaxsl.surface._solution import Solution
 from jaxsl.surface.bulk._solver import solve_bulk
 
 
-@array_function
+@point_function
 def solve_two_levels(
     closure: Closure | str,
     *,
@@ -24,6 +25,9 @@ def solve_two_levels(
     z_theta_low: Values | None = None,
     z_theta_high: Values | None = None,
     d: Values = 0.0,
+    steps: int | None = None,
+    guess: Solution | None = None,
+    where: bool | Values = True,
 ) -> Solution:
     """Dry fluxes from the differences between two heights, by Monin-Obukhov similarity.
 
@@ -40,6 +44,9 @@ def solve_two_levels(
         z_theta_low: height of theta_low, m; z_low by default.
         z_theta_high: height of theta_high, m; z_high by default.
         d: displacement height, m.
+        steps: take so many of Newton's steps and no search; see `solve_fluxes`.
+        guess: an earlier result, from which those steps start.
+        where: solve only where it is true. Elsewhere all outputs are 0, and the status OK.
 
     Returns:
         The scales and a `Status` at each point. Fluxes are positive upward. zeta is that of
@@ -62,6 +69,9 @@ def solve_two_levels(
         z0m=z_low - d,
         z0h=None if z_theta_low is None else z_theta_low - d,
         d=d,
+        steps=steps,
+        guess=guess,
+        where=where,
     )
     known = jnp.isfinite(solution.ustar)
     ustar = jnp.where(known, jnp.where(known, solution.ustar, 0.0) / scale, jnp.nan)

@@ -1,14 +1,16 @@
 """Fluxes of momentum, heat and vapour, with roughness and gusts solved together with them."""
 
 import dataclasses
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsl._core.arrays import Values, array_function
-from jaxsl._core.validation import HIGHEST_SPEED, Validator, require_kind
+from jaxsl._core.arrays import Values
+from jaxsl._core.lengths import point_function
+from jaxsl._core.validation import Validator, require_kind
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
 from jaxsl.physics import _thermodynamics
@@ -17,6 +19,9 @@ from jaxsl.physics.constants import GRAVITY, STANDARD_PRESSURE, VIRTUAL_COEFFICI
 from jaxsl.surface._fluxes import Fluxes
 from jaxsl.surface._gustiness import Gustiness, checked_gustiness
 from jaxsl.surface._integrals import Integrals
+from jaxsl.surface._points import Control, only
+from jaxsl.surface._solution import Solution
+from jaxsl.surface._wind import Wind
 from jaxsl.surface.coupled._equations import Equations, SurfaceAir
 from jaxsl.surface.coupled._geometry import Heights
 from jaxsl.surface.coupled._solver import solve_coupled
@@ -24,15 +29,13 @@ from jaxsl.surface.roughness._canopy import Sublayer
 from jaxsl.surface.roughness._momentum import MomentumRoughness
 from jaxsl.surface.roughness._scalar import ScalarRoughness
 
-# Anything moister is taken for g/kg.
-_HIGHEST_Q = 0.5
+_Result = TypeVar("_Result", bound=Fluxes)
 
 
-class _MoistInputs(eqx.Module):
+class MoistInputs(eqx.Module):
     """The arguments of `solve_fluxes`. Each pair is the air's value and the surface's."""
 
-    u: tuple[Values, Values]
-    v: tuple[Values, Values] | None  # This is None where no wind can blow across u.
+    wind: Wind
     theta: tuple[Values, Values]
     q: tuple[Values, Values] | None
     pressure: Values
@@ -40,33 +43,21 @@ class _MoistInputs(eqx.Module):
     heights: Heights
     integrals: Integrals
     gustiness: Gustiness | None
-    is_speed: bool = eqx.field(static=True)
 
-    def equations(self, closure: Closure) -> Equations:
-        check = Validator()
+    def equations(self, closure: Closure, check: Validator | None = None) -> Equations:
+        check = check or Validator()
         check.require(closure._in_range())
-        if self.is_speed:
-            check.require(self.u[0] >= 0)
-
-        def relative(pair: tuple[Values, Values]) -> Array:
-            return check.signed(pair[0], HIGHEST_SPEED) - check.signed(pair[1], HIGHEST_SPEED)
-
-        u = relative(self.u)
-        v, wind = jnp.zeros_like(u), jnp.where(u == 0, 0.0, jnp.abs(u))
-        if self.v is not None:
-            v = relative(self.v)
-            square = u * u + v * v
-            wind = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
+        u, v, wind = self.wind.checked(check)
         theta, theta_surface = map(check.temperature, self.theta)
-        dry = jnp.zeros((2,), theta.dtype)
-        q, q_surface = dry if self.q is None else (check.between(x, 0, _HIGHEST_Q) for x in self.q)
-        density = _thermodynamics.air_density(theta, q, check.pressure(self.pressure))
+        dry, pressure = jnp.zeros((), theta.dtype), check.pressure(self.pressure)
+        q, q_surface = (dry, dry) if self.q is None else map(check.humidity, self.q)
+        density = _thermodynamics.air_density(theta, q, pressure)
         heat = by_phase(check, self.ice, lambda x: _thermodynamics.latent_heat(theta_surface, x))
         return Equations(
             closure=closure,
             integrals=check.model(self.integrals),
             geometry=self.heights.checked(check),
-            air=SurfaceAir(u, v, theta_surface, q_surface, density, heat),
+            air=SurfaceAir(u, v, theta_surface, q_surface, density, heat, pressure),
             wind=wind,
             theta_step=theta - theta_surface,
             q_step=None if self.q is None else q - q_surface,
@@ -80,7 +71,19 @@ class _MoistInputs(eqx.Module):
         )
 
 
-@array_function
+def checked_integrals(sublayer: Sublayer | None, layer_mean: bool) -> Integrals:
+    require_kind("sublayer", sublayer, Sublayer | None, "a jaxsl.roughness.Sublayer")
+    return Integrals(sublayer, layer_mean)
+
+
+def with_site(fluxes: _Result, d: Values, sublayer: Sublayer | None, where: Values) -> _Result:
+    """Every leaf gets the shape of the points, so that a result can be indexed as a whole."""
+    given = d if isinstance(d, Array) else None, sublayer
+    d, sublayer = only(where, jax.tree.map(lambda x: jnp.full_like(fluxes.ustar, x), given))
+    return dataclasses.replace(fluxes, d=d, sublayer=sublayer)
+
+
+@point_function
 def solve_fluxes(
     closure: Closure | str,
     *,
@@ -105,6 +108,9 @@ def solve_fluxes(
     sublayer: Sublayer | None = None,
     layer_mean: bool = False,
     ice: bool | Values = False,
+    steps: int | None = None,
+    guess: Solution | None = None,
+    where: bool | Values = True,
 ) -> Fluxes:
     """Stress, sensible and latent heat of moist air, by Monin-Obukhov similarity.
 
@@ -121,8 +127,8 @@ def solve_fluxes(
         z: height of the wind, m, > d + z0m.
         z0m: roughness length in m, > 0, or a model from `jaxsl.roughness`.
         v: the other component of the wind, m/s.
-        q: specific humidity at z_q, kg/kg, 0 to 0.5. Give it with q_surface; dry air by default.
-        q_surface: specific humidity at the surface, kg/kg, 0 to 0.5.
+        q: specific humidity at z_q, kg/kg, -0.001 to 0.5, with q_surface; dry air by default.
+        q_surface: specific humidity at the surface, kg/kg, likewise.
         z0h: roughness length for heat in m, or a model for heat and vapour; z0m by default.
         z0q: roughness length for vapour, m; by default z0h, or what its model gives.
         z_theta: height of the temperature, m; z by default.
@@ -135,6 +141,11 @@ def solve_fluxes(
         sublayer: corrects the profiles just above a canopy.
         layer_mean: the air's values are means from d up to their heights, as in a grid cell.
         ice: the latent heat is that of sublimation; it may be an array.
+        steps: take so many of Newton's steps, at least 1, with no search and no test for a nearer
+            root. A point whose last step was not small keeps its values and is NOT_CONVERGED.
+        guess: an earlier result, such as the last time step's, from which those steps start. Where
+            it has no answer they start cold. Without `steps` it changes nothing.
+        where: solve only where it is true. Elsewhere all outputs are 0, and the status OK.
 
     Returns:
         The fluxes, their scales and a `Status` at each point.
@@ -146,28 +157,18 @@ def solve_fluxes(
     >>> print(f"{s.ustar:.4f} {s.sensible_heat_flux:.1f} {s.stress_u:.4f} {s.stress_v:.4f}")
     0.3761 -69.2 0.1033 0.1378
     """
-    along = u if wind is None else wind
-    if along is None or (wind is not None and (u is not None or isinstance(v, Array))):
-        raise TypeError("give either the speed as `wind=`, or its components as `u=` and `v=`")
     if (q is None) != (q_surface is None):
         raise TypeError("give both q and q_surface, or neither for dry air")
-    require_kind("sublayer", sublayer, Sublayer | None, "a jaxsl.roughness.Sublayer")
-    inputs = _MoistInputs(
-        u=(along, u_surface),
-        v=(v, v_surface) if isinstance(v, Array) or isinstance(v_surface, Array) else None,
+    inputs = MoistInputs(
+        wind=Wind.given(wind, u, v, u_surface, v_surface),
         theta=(theta, theta_surface),
         q=None if q is None or q_surface is None else (q, q_surface),
         pressure=pressure,
         ice=ice,
         heights=Heights(z, z_theta, z_q, z0m, z0h, z0q, d),
-        integrals=Integrals(sublayer, layer_mean),
+        integrals=checked_integrals(sublayer, layer_mean),
         gustiness=gustiness,
-        is_speed=wind is not None,
     )
-    fluxes = solve_coupled(as_closure(closure), inputs, jnp.result_type(theta))
-    # Every leaf has the shape of the points, so that a result can be indexed as a whole.
-    d, sublayer = jax.tree.map(
-        lambda leaf: jnp.full_like(fluxes.ustar, leaf),
-        (d if isinstance(d, Array) else None, sublayer),
-    )
-    return dataclasses.replace(fluxes, d=d, sublayer=sublayer)
+    control = Control(steps, guess, where)
+    fluxes: Fluxes = solve_coupled(as_closure(closure), inputs, jnp.result_type(theta), control)
+    return with_site(fluxes, d, sublayer, where)

@@ -12,26 +12,24 @@ One loop runs all three, with one linearisation a turn. An outer unknown moves a
 ones are close enough to tell on which side of its root it lies.
 """
 
-import functools
 import math
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsl._core.arrays import Values
+from jaxsl._core.arrays import Values, choose
 from jaxsl._core.status import Status, first_problem, rootless
 from jaxsl._numerics.elementary import sign_of
+from jaxsl._numerics.fusion import fused
 from jaxsl._numerics.implicit import Unknowns
-from jaxsl._numerics.kernels import stored
+from jaxsl._numerics.kernels import fence, until
 from jaxsl._numerics.march import March
 from jaxsl._numerics.newton import Linearization, linearize
 from jaxsl._numerics.pointwise import Root
 from jaxsl._numerics.roots import ASYMPTOTIC_SIZE, FLAT_SLOPE
-from jaxsl.surface.coupled._equations import SLOWEST_SPEED, ZETA_AXIS, Equations, Turbulence
-
-_Tree = TypeVar("_Tree")
+from jaxsl.surface._points import Guess
+from jaxsl.surface.coupled._equations import SLOWEST_SPEED, ZETA_AXIS, Equations
 
 _MOST_TURNS = 2000
 _SEARCHING = -1
@@ -84,10 +82,6 @@ class _ZetaTurn(NamedTuple):
     status: Array  # This is _SEARCHING until the march has found a root or come to its end.
 
 
-def _choose(condition: Array, yes: _Tree, no: _Tree) -> _Tree:
-    return jax.tree.map(functools.partial(jnp.where, condition), yes, no)
-
-
 def _largest_zeta(like: Array) -> float:
     return 1e30 if like.dtype == jnp.float64 else 1e15
 
@@ -101,7 +95,7 @@ def _march_zeta(search: _ZetaSearch, now: Linearization, can_reverse: Array) -> 
     zeta, gap, slope = now.unknowns[index], now.reduced[index], now.slope(index)
     position, error, eps = _position(zeta), now.error(index), jnp.finfo(zeta.dtype).eps
     # The residual is NaN beyond the end of a closure, and waiting would not change that.
-    ready = stored(now.is_clear(index) | jnp.isnan(now.residuals[index]))
+    ready = now.is_clear(index) | jnp.isnan(now.residuals[index])
 
     # Unstable air has a single root unless the buoyancy can change sign.
     is_single = (zeta <= 0) & (gap > 0) & ~can_reverse
@@ -129,13 +123,13 @@ def _march_zeta(search: _ZetaSearch, now: Linearization, can_reverse: Array) -> 
     status = jnp.where(ready & (levelled | at_limit | march.collapsed), ended, _SEARCHING)
     status = jnp.where(found, Status.OK, status).astype(jnp.int8)
     waited = jnp.where(ready, 0, search.waited + 1)
-    return _ZetaTurn(_choose(ready, march, search.march), step, waited, found, status)
+    return _ZetaTurn(choose(ready, march, search.march), step, waited, found, status)
 
 
 def _change_side(state: _Progress, zeta: Array, neutral: Unknowns) -> _Progress:
     """After the march on the first side, start on the other. If that finds no root, go back."""
     search, found, ended = state.zeta, state.status == Status.OK, state.status != _SEARCHING
-    fresh = _ZetaSearch.start(_choose(found, state.unknowns, neutral))
+    fresh = _ZetaSearch.start(choose(found, state.unknowns, neutral))
     heading = jnp.where(found, sign_of(zeta), search.march.heading)
     other_side = fresh._replace(
         march=March.start(-heading),
@@ -147,8 +141,8 @@ def _change_side(state: _Progress, zeta: Array, neutral: Unknowns) -> _Progress:
     back = going_on._replace(
         unknowns=search.first_root, zeta=fresh._replace(leg=jnp.int32(_RETURN))
     )
-    state = _choose(ended & ~found & (search.leg == _OTHER_SIDE), back, state)
-    return _choose(ended & (search.leg == _FIRST_SIDE), turned, state)
+    state = choose(ended & ~found & (search.leg == _OTHER_SIDE), back, state)
+    return choose(ended & (search.leg == _FIRST_SIDE), turned, state)
 
 
 def _march_skin(
@@ -166,19 +160,18 @@ def _march_skin(
     balanced = polished | at_kink | (laminar & (abs(gap) < 1e-3))
     moves = ~balanced & (ended | (zeta_is_known & now.is_clear(zeta_index + 1)))
 
-    moves = stored(moves)
-    step = stored(jnp.where(moves, march.step, -gap / slope))
+    step = jnp.where(moves, march.step, -gap / slope)
     follow = jnp.clip(
         now.slopes.step(zeta_index, now.reduced, (step,)), -_SHORT_STRIDE, _SHORT_STRIDE
     )
-    moved = stored(now.stepped((jnp.where(laminar, 0.0, follow), step)))
+    moved = now.stepped((jnp.where(laminar, 0.0, follow), step))
     jumped = moves & march.collapsed
-    march = _choose(jumped, March.start(jnp.zeros_like(gap)), _choose(moves, march, search.march))
+    march = choose(jumped, March.start(jnp.zeros_like(gap)), choose(moves, march, search.march))
     status = jnp.where(jumped & search.follows_branch, Status.NOT_CONVERGED, _SEARCHING)
     return _Progress(
-        _choose(moves | (ended & polished), moved, state.unknowns),
+        choose(moves | (ended & polished), moved, state.unknowns),
         jnp.where(moves, status.astype(jnp.int8), state.status),
-        _choose(moves, _ZetaSearch.start(moved), state.zeta),
+        choose(moves, _ZetaSearch.start(moved), state.zeta),
         search._replace(march=march, follows_branch=search.follows_branch | jumped),
     ), moves
 
@@ -188,17 +181,15 @@ def _next_skin_state(
 ) -> tuple[_Progress, Array]:
     """Once the skin balances, keep the nearer state and look for another. Also returns where."""
     ended, root = state.status != _SEARCHING, Root(state.unknowns, state.status)
-    new, old = Turbulence.of(root.unknowns), Turbulence.of(search.nearest.unknowns)
+    new, old = root.unknowns[-2], search.nearest.unknowns[-2]  # These are zeta.
     solved, had_solved = root.status == Status.OK, search.nearest.status == Status.OK
-    is_nearer = (search.leg == _THINNEST) | (
-        solved & (~had_solved | (abs(new.zeta) < abs(old.zeta)))
-    )
-    nearest = _choose(is_nearer, root, search.nearest)
+    is_nearer = (search.leg == _THINNEST) | (solved & (~had_solved | (abs(new) < abs(old))))
+    nearest = choose(is_nearer, root, search.nearest)
 
     thin, thick = jnp.log(search.nearest.unknowns[-1]), jnp.log(root.unknowns[-1])
-    straddles = solved & (new.zeta * old.zeta < 0) & (thick > thin + 1e-3)
+    straddles = solved & (new * old < 0) & (thick > thin + 1e-3)
     one = jnp.ones_like(thin)
-    march, thickness = _choose(
+    march, thickness = choose(
         search.leg == _THINNEST,
         (March.start(0 * one), one * thickest),
         (March(one, one, thin, thick, thick - thin), jnp.exp((thin + thick) / 2)),
@@ -211,13 +202,19 @@ def _next_skin_state(
     )
     goes_on = ended & ((search.leg == _THINNEST) | ((search.leg == _THICKEST) & straddles))
     done = state._replace(unknowns=nearest.unknowns, status=nearest.status)
-    return _choose(goes_on, onward, _choose(ended, done, state)), goes_on
+    return choose(goes_on, onward, choose(ended, done, state)), goes_on
 
 
-def _turn(equations: Equations, state: _Progress) -> _Progress:
-    index, x = equations.axes.index(ZETA_AXIS), Turbulence.of(state.unknowns)
-    now = linearize(equations, state.unknowns, floored=index).stored()
-    possible = equations.can_reverse(equations.transfer(x))
+def _looked(equations: Equations, unknowns: Unknowns) -> tuple[Linearization, Array | None]:
+    """The equations at the unknowns, and whether the buoyancy can change sign."""
+    now, details = linearize(equations, unknowns, floored=equations.axes.index(ZETA_AXIS))
+    return now, equations.can_reverse(details)
+
+
+def _turn(
+    equations: Equations, state: _Progress, now: Linearization, possible: Array | None
+) -> _Progress:
+    index, x = equations.axes.index(ZETA_AXIS), equations.named(state.unknowns)
     can_reverse = jnp.asarray(False) if possible is None else possible
     if state.skin is not None:
         can_reverse &= ~state.skin.follows_branch
@@ -225,18 +222,18 @@ def _turn(equations: Equations, state: _Progress) -> _Progress:
     def neutral(unknowns: Unknowns) -> Unknowns:
         return (*equations.first_guess()[: index + 1], *unknowns[index + 1 :])
 
-    zeta = stored(_march_zeta(state.zeta, now, can_reverse))
+    zeta = _march_zeta(state.zeta, now, can_reverse)
     # Newton's method can cycle round a kink, which shorter steps do not.
     outer = (zeta.step, *map(jnp.zeros_like, state.unknowns[index + 1 :]))
     damping = jnp.where(state.zeta.waited < 6, jnp.ones_like(zeta.step), 0.6)
-    moved = stored(now.stepped(outer, damping))
+    moved = now.stepped(outer, damping)
     state = _Progress(
         moved, zeta.status, state.zeta._replace(march=zeta.march, waited=zeta.waited), state.skin
     )
     leg = state.zeta.leg
     has_two_sides = (leg == _OTHER_SIDE) | (can_reverse & (leg == _FIRST_SIDE))
     if possible is not None:
-        state = _choose(has_two_sides, _change_side(state, x.zeta, neutral(moved)), state)
+        state = choose(has_two_sides, _change_side(state, x.zeta, neutral(moved)), state)
     if equations.skin is None or state.skin is None:
         return state
 
@@ -244,27 +241,56 @@ def _turn(equations: Equations, state: _Progress) -> _Progress:
     assert state.skin is not None
     state, leaps = _next_skin_state(state, state.skin, equations.skin.constants.thickest)
     restarts = (state.status == _SEARCHING) & (leaps | (moves & can_reverse))
-    return state._replace(unknowns=_choose(restarts, neutral(state.unknowns), state.unknowns))
+    return state._replace(unknowns=choose(restarts, neutral(state.unknowns), state.unknowns))
 
 
-def search(equations: Equations, wanted: Array) -> Root:
-    """The root nearest neutral and its status. The search takes no turn unless it is `wanted`."""
-    guess, skin = equations.first_guess(), None
+def _turn_if_searching(equations: Equations, state: _Progress, *seen: Any) -> _Progress:
+    return choose(state.status == _SEARCHING, _turn(equations, state, *seen), state)
+
+
+def _start(equations: Equations, guess: Guess | None, wanted: Array) -> _Progress:
+    unknowns, skin = equations.first_guess(), None
     status = jnp.where(wanted, jnp.int8(_SEARCHING), jnp.int8(Status.OK))
+    zeta = _ZetaSearch.start(unknowns)
+    if guess is not None:
+        # Laminar air is left only if the equations lead away from it.
+        is_laminar = jnp.isposinf(guess.zeta)
+        guess = guess._replace(
+            zeta=jnp.where(is_laminar, ASYMPTOTIC_SIZE, guess.zeta),
+            ustar=jnp.where(is_laminar, unknowns[0] * (1 / ASYMPTOTIC_SIZE), guess.ustar),
+        )
+        warm, is_warm = equations.guessed(guess)
+        unknowns = choose(is_warm, warm, unknowns)
+        zeta = zeta._replace(leg=jnp.where(is_warm, _RETURN, zeta.leg))
     if equations.skin is not None:
-        march = March.start(jnp.zeros_like(guess[0]))
-        skin = _SkinSearch(march, jnp.int32(_THINNEST), jnp.asarray(False), Root(guess, status))
-    _, end = jax.lax.while_loop(
-        lambda state: (state[0] < _MOST_TURNS) & (state[1].status == _SEARCHING),
-        lambda state: (state[0] + 1, _turn(equations, state[1])),
-        (jnp.int32(0), _Progress(guess, status, _ZetaSearch.start(guess), skin)),
-    )
-    x = Turbulence.of(end.unknowns)
+        march = March.start(jnp.zeros_like(unknowns[0]))
+        skin = _SkinSearch(march, jnp.int32(_THINNEST), jnp.asarray(False), Root(unknowns, status))
+    return _Progress(unknowns, status, zeta, skin)
+
+
+def search(equations: Equations, guess: Guess | None, wanted: Array) -> Root:
+    """The root nearest neutral, or else the first that the equations lead to from a guess.
+
+    The search takes no turn unless it is `wanted`.
+    """
+
+    def turn(state: _Progress) -> _Progress:
+        seen = fence(fused(_looked, equations, state.unknowns))
+        return fused(_turn_if_searching, equations, state, *seen)
+
+    start = fused(_start, equations, guess, wanted)
+    end = until(lambda state: state.status != _SEARCHING, turn, _MOST_TURNS, start)
+    return fused(_ended, equations, end)
+
+
+def _ended(equations: Equations, end: _Progress) -> Root:
+    x = equations.named(end.unknowns)
     status = jnp.where(end.status == _SEARCHING, jnp.int8(Status.NOT_CONVERGED), end.status)
 
     # A root that rests on the floor of the speed is none. Nor is there one beyond the largest zeta
     # under a critical Richardson number, where rounding can hide that the curve has levelled off.
-    stalled = (equations.slowness(x.ustar, x.zeta) > 0.5 / SLOWEST_SPEED) & (x.zeta != 0)
+    slowness = equations.slowness(equations.wind_at(x), x.ustar, x.zeta)
+    stalled = (slowness > 0.5 / SLOWEST_SPEED) & (x.zeta != 0)
     ran_off = (status == Status.NOT_CONVERGED) & (x.zeta > 0.1 * _largest_zeta(x.zeta))
     ran_off &= jnp.isfinite(equations.closure._ri_limit())
     status = jnp.where(stalled | ran_off, rootless(x.zeta), status)

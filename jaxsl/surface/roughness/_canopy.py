@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsl._core.arrays import Values, array_function
+from jaxsl._core.serialization import exportable
 from jaxsl._numerics.quadrature import gauss_mean
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
 from jaxsl.physics.constants import KAPPA
 
 
+@exportable
 class Canopy(NamedTuple):
     """The roughness length and displacement height of a canopy, in m."""
 
@@ -61,6 +63,7 @@ def canopy_raupach(*, height: Values, area_index: Values) -> Canopy:
     return Canopy(jnp.where(valid, z0m, jnp.nan), jnp.where(valid, height - exposed, jnp.nan))
 
 
+@exportable
 class Sublayer(eqx.Module):
     """The roughness sublayer: below `depth`, phi is multiplied by exp(-decay (1 - height/depth)).
 

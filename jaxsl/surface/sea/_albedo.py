@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jaxsl._core.arrays import Values, array_function
 from jaxsl._core.validation import Validator
-from jaxsl.surface.sea._inputs import SHORTWAVE_RANGE
+from jaxsl.physics.constants import SHORTWAVE_RANGE
 
 _SOLAR_CONSTANT = 1380.0  # Payne's transmittance is relative to this, in W/m2.
 # A selection from Payne's (1972) table, in thousandths. The rows are transmittances from 0 to 1,

@@ -2,28 +2,32 @@
 
 import jax.numpy as jnp
 
-from jaxsl._core.arrays import Values, array_function
+from jaxsl._core.arrays import Values
+from jaxsl._core.lengths import point_function
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
 from jaxsl.surface._fluxes import Fluxes
 from jaxsl.surface._gustiness import Gustiness
+from jaxsl.surface._points import Control
+from jaxsl.surface._solution import Solution
+from jaxsl.surface._wind import Wind
 from jaxsl.surface.coupled._cool_skin import CoolSkin
 from jaxsl.surface.coupled._geometry import Heights
 from jaxsl.surface.coupled._solver import solve_coupled
 from jaxsl.surface.roughness._momentum import Coare, MomentumRoughness
 from jaxsl.surface.roughness._scalar import CoareScalar, ScalarRoughness
-from jaxsl.surface.sea._inputs import SeaInputs, skin_inputs
+from jaxsl.surface.sea._inputs import MarineAir, SeaInputs, along_current, skin_inputs
 
 _CLOSURE = as_closure("coare35")
 _Z0M, _Z0H, _GUSTINESS = Coare(), CoareScalar(), Gustiness()
 
 
-@array_function
+@point_function
 def coare35(
     *,
-    wind: Values,
+    wind: Values | None = None,
     temperature: Values,
-    relative_humidity: Values,
+    relative_humidity: Values | None = None,
     sea_temperature: Values,
     z: Values = 10.0,
     pressure: Values = 101500.0,
@@ -38,6 +42,15 @@ def coare35(
     z0m: Values | MomentumRoughness = _Z0M,
     z0h: Values | ScalarRoughness = _Z0H,
     closure: Closure | str = _CLOSURE,
+    u: Values | None = None,
+    v: Values = 0.0,
+    u_surface: Values = 0.0,
+    v_surface: Values = 0.0,
+    q: Values | None = None,
+    neutral: bool = False,
+    steps: int | None = None,
+    guess: Solution | None = None,
+    where: bool | Values = True,
 ) -> Fluxes:
     """Air-sea fluxes by COARE 3.5 (Fairall et al. 1996, 2003; Edson et al. 2013), to convergence.
 
@@ -64,6 +77,15 @@ def coare35(
         z0m: another momentum roughness, such as `jaxsl.roughness.WaveAge`.
         z0h: another scalar roughness.
         closure: other stability functions.
+        u: in place of `wind`, one component of the wind at z, m/s.
+        v: the other component.
+        u_surface: the current along u, m/s, in place of `current`.
+        v_surface: the current along v.
+        q: in place of `relative_humidity`, specific humidity at z_q, kg/kg, -0.001 to 0.5.
+        neutral: the wind is the equivalent neutral one at z, as a scatterometer gives it.
+        steps: take so many of Newton's steps and no search; see `solve_fluxes`.
+        guess: an earlier result, from which those steps start.
+        where: solve only where it is true. Elsewhere all outputs are 0, and the status OK.
 
     Returns:
         The fluxes, their scales and a `Status` at each point.
@@ -73,11 +95,9 @@ def coare35(
     >>> print(f"{s.stress:.3f} {s.sensible_heat_flux:.0f} {s.latent_heat_flux:.0f}")
     0.094 19 158
     """
+    velocity = Wind.given(wind, u, v, along_current(current, u_surface), v_surface)
     inputs = SeaInputs(
-        wind=wind,
-        current=current,
-        temperature=temperature,
-        relative_humidity=relative_humidity,
+        air=MarineAir(velocity, temperature, relative_humidity, q, neutral),
         sea_temperature=sea_temperature,
         pressure=pressure,
         latitude=latitude,
@@ -85,4 +105,5 @@ def coare35(
         gustiness=gustiness,
         skin=skin_inputs(cool_skin, shortwave, longwave),
     )
-    return solve_coupled(as_closure(closure), inputs, jnp.result_type(wind))
+    control = Control(steps, guess, where)
+    return solve_coupled(as_closure(closure), inputs, jnp.result_type(temperature), control)

@@ -1,11 +1,13 @@
 """The COARE 3.6 air-sea fluxes: 3.5 with salinity, the state of the sea, rain and ice."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsl._core.arrays import Values, array_function, power
+from jaxsl._core.arrays import Values, power
+from jaxsl._core.lengths import point_function
 from jaxsl._core.validation import Validator
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
@@ -21,6 +23,9 @@ from jaxsl.physics.constants import (
 )
 from jaxsl.surface._fluxes import Fluxes
 from jaxsl.surface._gustiness import Gustiness
+from jaxsl.surface._points import Control
+from jaxsl.surface._solution import Solution
+from jaxsl.surface._wind import Wind
 from jaxsl.surface.coupled._cool_skin import CoolSkin
 from jaxsl.surface.coupled._equations import Equations, Geometry, Rain
 from jaxsl.surface.coupled._geometry import Heights
@@ -38,8 +43,10 @@ from jaxsl.surface.roughness._scalar import (
 )
 from jaxsl.surface.sea._inputs import (
     SUPERCOOLING,
+    MarineAir,
     SeaInputs,
     Water,
+    along_current,
     ocean_expansion,
     skin_inputs,
 )
@@ -70,18 +77,20 @@ def _usual_wave_height(phase_speed: Array, wind: Array, z: Array) -> Array:
     return jnp.clip(height, 0.25, _HIGHEST_WAVES)
 
 
-def _rain(rate: Array, air: Array, q: Array, density: Array, latent_heat: Array) -> Rain:
+def _rain(
+    rate: Array, is_known: Array, air: Array, q: Array, density: Array, latent_heat: Array
+) -> Rain:
     """Drops cool by evaporation to the wet-bulb temperature (Gosnell et al. 1995)."""
     celsius = air - ZERO_CELSIUS
     vapor_diffusivity = 2.11e-5 * power(air * (1 / ZERO_CELSIUS), 1.94)
     conductivity = 0.02411 * (1 + celsius * (3.309e-3 - 1.44e-6 * celsius))
     q_slope = MOLAR_MASS_RATIO * q * latent_heat / (GAS_CONSTANT * air**2)
     wet_bulb = 1 / (1 + q_slope * latent_heat * density * vapor_diffusivity / conductivity)
-    return Rain(rate * (SEA_HEAT_CAPACITY / 3600) * wet_bulb, air, q)
+    return Rain(rate * (SEA_HEAT_CAPACITY / 3600) * wet_bulb, air, q, is_known)
 
 
 class _Coare36Inputs(SeaInputs):
-    pressure_lapse: ClassVar[float] = 12.5
+    scheme: ClassVar[str] = "coare36"
 
     salinity: Values
     waves: tuple[Values, Values | None] | None
@@ -124,7 +133,8 @@ class _Coare36Inputs(SeaInputs):
         if self.ice is None:
             return geometry
         frozen, z0m, z0h = self.ice
-        of_ice = self.heights._replace(z0m=z0m, z0h=z0h).checked(check)
+        with check.only_where(frozen == 1):
+            of_ice = self.heights._replace(z0m=z0m, z0h=z0h).checked(check)
         return geometry._replace(
             z0m=EitherMomentum(frozen, of_ice.z0m, geometry.z0m),
             z0h=EitherScalar(frozen, of_ice.z0h, geometry.z0h),
@@ -133,17 +143,19 @@ class _Coare36Inputs(SeaInputs):
     def completed(self, check: Validator, equations: Equations, air: Array, q: Array) -> Equations:
         if self.rain is None:
             return equations
-        rate, surface = check.between(self.rain, 0, _HEAVIEST_RAIN), equations.air
-        rain = _rain(rate, air, q, surface.density, surface.latent_heat)
-        return equations._replace(air=surface._replace(rain=rain))
+        # Rain changes no other output, so a gap in it spoils only its own.
+        is_known, surface = ~jnp.isnan(self.rain), equations.air
+        rate = check.between(jnp.where(is_known, self.rain, 0.0), 0, _HEAVIEST_RAIN)
+        rain = _rain(rate, is_known, air, q, surface.density, surface.latent_heat)
+        return dataclasses.replace(equations, air=dataclasses.replace(surface, rain=rain))
 
 
-@array_function
+@point_function
 def coare36(
     *,
-    wind: Values,
+    wind: Values | None = None,
     temperature: Values,
-    relative_humidity: Values,
+    relative_humidity: Values | None = None,
     sea_temperature: Values,
     z: Values = 10.0,
     pressure: Values = 101500.0,
@@ -165,6 +177,15 @@ def coare36(
     ice: bool | Values = False,
     ice_z0m: Values | MomentumRoughness = 5e-4,
     ice_z0h: Values | ScalarRoughness = _ICE_Z0H,
+    u: Values | None = None,
+    v: Values = 0.0,
+    u_surface: Values = 0.0,
+    v_surface: Values = 0.0,
+    q: Values | None = None,
+    neutral: bool = False,
+    steps: int | None = None,
+    guess: Solution | None = None,
+    where: bool | Values = True,
 ) -> Fluxes:
     """Air-sea fluxes by COARE 3.6 (Fairall et al. 1996, 2003; Edson et al. 2013), to convergence.
 
@@ -195,10 +216,19 @@ def coare36(
             except where it is NaN.
         wave_height: their significant height, m, 0 to 40. Where it is NaN or not given, it is
             estimated from the wind.
-        rain: mm/h, 0 to 900. With it, the result has `rain_heat_flux`.
+        rain: mm/h, 0 to 900. With it, the result has `rain_heat_flux`, which alone is NaN in gaps.
         ice: where the surface is ice, which has no skin or waves and which sublimates.
         ice_z0m: the roughness length of ice, m.
         ice_z0h: its scalar roughness.
+        u: in place of `wind`, one component of the wind at z, m/s.
+        v: the other component.
+        u_surface: the current along u, m/s, in place of `current`.
+        v_surface: the current along v.
+        q: in place of `relative_humidity`, specific humidity at z_q, kg/kg, -0.001 to 0.5.
+        neutral: the wind is the equivalent neutral one at z, as a scatterometer gives it.
+        steps: take so many of Newton's steps and no search; see `solve_fluxes`.
+        guess: an earlier result, from which those steps start.
+        where: solve only where it is true. Elsewhere all outputs are 0, and the status OK.
 
     Returns:
         The fluxes, positive upward, their scales and a `Status` at each point.
@@ -212,11 +242,9 @@ def coare36(
         raise TypeError("`wave_height=` needs `phase_speed=`, which is 1.56 times the peak period")
     if phase_speed is not None and z0m is not None:
         raise TypeError("give either `z0m=` or the waves, which set it")
+    velocity = Wind.given(wind, u, v, along_current(current, u_surface), v_surface)
     inputs = _Coare36Inputs(
-        wind=wind,
-        current=current,
-        temperature=temperature,
-        relative_humidity=relative_humidity,
+        air=MarineAir(velocity, temperature, relative_humidity, q, neutral),
         sea_temperature=sea_temperature,
         pressure=pressure,
         latitude=latitude,
@@ -228,4 +256,5 @@ def coare36(
         rain=rain,
         ice=None if ice is False else (ice, ice_z0m, ice_z0h),
     )
-    return solve_coupled(as_closure(closure), inputs, jnp.result_type(wind))
+    control = Control(steps, guess, where)
+    return solve_coupled(as_closure(closure), inputs, jnp.result_type(temperature), control)

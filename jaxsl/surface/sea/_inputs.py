@@ -1,5 +1,6 @@
 """What the air-sea schemes share: marine observations, checked and turned into equations."""
 
+import dataclasses
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsl._core.arrays import Values
-from jaxsl._core.validation import HIGHEST_SPEED, Validator, require_kind
+from jaxsl._core.validation import LOWEST_RELATIVE_HUMIDITY, Validator, require_kind
 from jaxsl._numerics.elementary import inverse_sqrt
 from jaxsl.closures._closure import Closure
 from jaxsl.closures.forms._functions import power_from_zero
@@ -16,12 +17,15 @@ from jaxsl.physics._moist import checked_humidity
 from jaxsl.physics.constants import (
     GAS_CONSTANT,
     HEAT_CAPACITY,
+    LONGWAVE_RANGE,
     MOLAR_MASS_RATIO,
+    SHORTWAVE_RANGE,
     VIRTUAL_COEFFICIENT,
     ZERO_CELSIUS,
 )
+from jaxsl.surface._fluxes import SEA_SCHEMES
 from jaxsl.surface._gustiness import Gustiness, checked_gustiness
-from jaxsl.surface._integrals import Integrals
+from jaxsl.surface._wind import Wind
 from jaxsl.surface.coupled._cool_skin import CoolSkin, Skin
 from jaxsl.surface.coupled._equations import SLOWEST_SPEED, Equations, Geometry, SurfaceAir
 from jaxsl.surface.coupled._geometry import Heights
@@ -33,7 +37,6 @@ _VAPOR_HEAT_CAPACITY = 1860.0
 _SEA_HUMIDITY = 0.98
 # Sensors overshoot: hygrometers in fog, pyranometers at night. Beyond 1.5 it is a percentage.
 _HIGHEST_HUMIDITY = 1.5
-SHORTWAVE_RANGE, LONGWAVE_RANGE = (-50.0, 2500.0), (0.0, 900.0)
 
 
 def gravity_at(latitude: Array) -> Array:
@@ -60,6 +63,28 @@ def skin_inputs(
     return SkinInputs(CoolSkin() if cool_skin is True else cool_skin, shortwave, longwave)
 
 
+class MarineAir(eqx.Module):
+    """The air over the sea. It has one of the two humidities."""
+
+    wind: Wind
+    temperature: Values
+    relative_humidity: Values | None
+    q: Values | None
+    is_neutral: bool = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if (self.relative_humidity is None) == (self.q is None):
+            raise TypeError("give either `relative_humidity=` or the specific humidity, `q=`")
+        require_kind("neutral", self.is_neutral, bool, "True or False")
+
+
+def along_current(current: Values, u_surface: Values) -> Values:
+    """The water's velocity along u, under either of its names."""
+    if isinstance(current, Array) and isinstance(u_surface, Array):
+        raise TypeError("`current=` is another name for `u_surface=`; give one of the two")
+    return current if isinstance(current, Array) else u_surface
+
+
 class Water(NamedTuple):
     """The surface as the air meets it. `Skin` describes the last three."""
 
@@ -84,14 +109,9 @@ class SeaInputs(eqx.Module):
 
     highest_wind: ClassVar[float] = 25.0
     least_speed: ClassVar[float] = SLOWEST_SPEED
-    integrals: ClassVar[Integrals] = Integrals(omit_lower_psi=True)
-    # This is the fall of the pressure with height that the scheme allows for, in Pa/m.
-    pressure_lapse: ClassVar[float] = 0.0
+    scheme: ClassVar[str] = "coare35"
 
-    wind: Values
-    current: Values
-    temperature: Values
-    relative_humidity: Values
+    air: MarineAir
     sea_temperature: Values
     pressure: Values
     latitude: Values
@@ -121,14 +141,18 @@ class SeaInputs(eqx.Module):
     def equations(self, closure: Closure) -> Equations:
         check = Validator()
         check.require(closure._in_range())
-        u = check.speed(self.wind) - check.signed(self.current, HIGHEST_SPEED)
-        wind, air = jnp.where(u < 0, -u, u), check.temperature(self.temperature)
-        pressure, geometry = check.pressure(self.pressure), self.geometry(check, wind)
-        sea, gravity = self.water(check, pressure), gravity_at(check.signed(self.latitude, 90))
-        if self.pressure_lapse:
-            pressure = check.pressure(pressure - self.pressure_lapse * geometry.height_h)
-        fraction = check.between(self.relative_humidity, 0, _HIGHEST_HUMIDITY)
-        q = checked_humidity(check, air, fraction, pressure, ice=False)
+        (u, v, wind), air = self.air.wind.checked(check), check.temperature(self.air.temperature)
+        below, geometry = check.pressure(self.pressure), self.geometry(check, wind)
+        sea, gravity = self.water(check, below), gravity_at(check.signed(self.latitude, 90))
+        pressure, (integrals, pressure_lapse) = below, SEA_SCHEMES[self.scheme]
+        if pressure_lapse:
+            pressure = check.pressure(below - pressure_lapse * geometry.height_h)
+        if self.air.q is None:
+            fraction = self.air.relative_humidity
+            fraction = check.between(fraction, LOWEST_RELATIVE_HUMIDITY, _HIGHEST_HUMIDITY)
+            q = checked_humidity(check, air, fraction, pressure, ice=False)
+        else:
+            q = check.humidity(self.air.q)
         density = _thermodynamics.air_density(air, q, pressure)
         heat_capacity, lapse = self.heat_and_lapse(q, gravity)
         q_slope = MOLAR_MASS_RATIO * sea.latent_heat * sea.q / (GAS_CONSTANT * sea.temperature**2)
@@ -146,12 +170,12 @@ class SeaInputs(eqx.Module):
             q_slope=q_slope,
             liquid=sea.liquid,
         )
-        surface = SurfaceAir(u, jnp.zeros_like(u), sea.temperature, sea.q, density, sea.latent_heat)
+        surface = u, v, sea.temperature, sea.q, density, sea.latent_heat, below, heat_capacity
         equations = Equations(
             closure=closure,
-            integrals=self.integrals,
+            integrals=integrals,
             geometry=geometry,
-            air=surface._replace(heat_capacity=heat_capacity, highest_wind=self.highest_wind),
+            air=SurfaceAir(*surface, scheme=self.scheme, highest_wind=self.highest_wind),
             wind=wind,
             theta_step=air - sea.temperature + lapse * geometry.height_h,
             q_step=q - sea.q,
@@ -163,8 +187,10 @@ class SeaInputs(eqx.Module):
             skin=skin,
             status=check.status(),
             least_speed=self.least_speed,
+            wind_is_neutral=self.air.is_neutral,
         )
-        return self.completed(check, equations, air, q)._replace(status=check.status())
+        equations = self.completed(check, equations, air, q)
+        return dataclasses.replace(equations, status=check.status())
 
 
 class ModelInputs(SeaInputs):

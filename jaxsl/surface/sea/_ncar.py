@@ -1,26 +1,30 @@
 """The air-sea fluxes of Large and Yeager, with which ocean models are forced."""
 
+import dataclasses
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsl._core.arrays import Values, array_function
+from jaxsl._core.arrays import Values
 from jaxsl._core.errors import InputError
+from jaxsl._core.lengths import point_function
 from jaxsl._core.validation import Validator
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
 from jaxsl.physics.constants import KAPPA
 from jaxsl.surface._fluxes import Fluxes
 from jaxsl.surface._gustiness import Gustiness
-from jaxsl.surface._integrals import Integrals
+from jaxsl.surface._points import Control
+from jaxsl.surface._solution import Solution
+from jaxsl.surface._wind import Wind
 from jaxsl.surface.coupled._cool_skin import CoolSkin
 from jaxsl.surface.coupled._equations import Equations
 from jaxsl.surface.coupled._geometry import Heights
 from jaxsl.surface.coupled._solver import solve_coupled
 from jaxsl.surface.roughness._momentum import LargeYeager, MomentumRoughness
 from jaxsl.surface.roughness._scalar import LargeYeagerScalar, ScalarRoughness
-from jaxsl.surface.sea._inputs import ModelInputs
+from jaxsl.surface.sea._inputs import MarineAir, ModelInputs, along_current
 
 _CLOSURE = as_closure("dyer1974")
 _Z0M, _Z0H = LargeYeager(), LargeYeagerScalar()
@@ -29,7 +33,7 @@ _Z0M, _Z0H = LargeYeager(), LargeYeagerScalar()
 class _NcarInputs(ModelInputs):
     highest_wind: ClassVar[float] = 33.0
     least_speed: ClassVar[float] = 0.5
-    integrals: ClassVar[Integrals] = Integrals(omit_lower_psi=True, largest_zeta=10.0)
+    scheme: ClassVar[str] = "ncar"
 
     scalars: LargeYeagerScalar | None
 
@@ -57,15 +61,16 @@ class _NcarInputs(ModelInputs):
         neutral = -heat / jnp.where(is_between, vapor, -1.0)
         log_h = jnp.where(is_unstable, unstable, jnp.where(is_between, neutral, stable))
         z0h, z0q = height_h * jnp.exp(-log_h), height_q * jnp.exp(-log_q)
-        return equations._replace(geometry=equations.geometry._replace(z0h=z0h, z0q=z0q))
+        geometry = equations.geometry._replace(z0h=z0h, z0q=z0q)
+        return dataclasses.replace(equations, geometry=geometry)
 
 
-@array_function
+@point_function
 def ncar(
     *,
-    wind: Values,
+    wind: Values | None = None,
     temperature: Values,
-    relative_humidity: Values,
+    relative_humidity: Values | None = None,
     sea_temperature: Values,
     z: Values = 10.0,
     pressure: Values = 101500.0,
@@ -80,6 +85,15 @@ def ncar(
     z0m: Values | MomentumRoughness = _Z0M,
     z0h: Values | ScalarRoughness | LargeYeagerScalar = _Z0H,
     closure: Closure | str = _CLOSURE,
+    u: Values | None = None,
+    v: Values = 0.0,
+    u_surface: Values = 0.0,
+    v_surface: Values = 0.0,
+    q: Values | None = None,
+    neutral: bool = False,
+    steps: int | None = None,
+    guess: Solution | None = None,
+    where: bool | Values = True,
 ) -> Fluxes:
     """Air-sea fluxes by NCAR's scheme (Large and Yeager 2004, 2009), to convergence.
 
@@ -105,6 +119,15 @@ def ncar(
         z0m: another momentum roughness, or `jaxsl.roughness.LargeYeager` with other constants.
         z0h: another scalar roughness, or `jaxsl.roughness.LargeYeagerScalar` likewise.
         closure: other stability functions than Dyer's.
+        u: in place of `wind`, one component of the wind at z, m/s.
+        v: the other component.
+        u_surface: the current along u, m/s, in place of `current`.
+        v_surface: the current along v.
+        q: in place of `relative_humidity`, specific humidity at z_q, kg/kg, -0.001 to 0.5.
+        neutral: the wind is the equivalent neutral one at z, as a scatterometer gives it.
+        steps: take so many of Newton's steps and no search; see `solve_fluxes`.
+        guess: an earlier result, from which those steps start.
+        where: solve only where it is true. Elsewhere all outputs are 0, and the status OK.
 
     Returns:
         The fluxes, positive upward, their scales and a `Status` at each point.
@@ -117,11 +140,9 @@ def ncar(
     if cool_skin is not False:
         raise InputError("ncar has no cool skin; leave out `cool_skin=`, or use coare36 or ecmwf")
     scalars, others = (z0h, None) if isinstance(z0h, LargeYeagerScalar) else (None, z0h)
+    velocity = Wind.given(wind, u, v, along_current(current, u_surface), v_surface)
     inputs = _NcarInputs(
-        wind=wind,
-        current=current,
-        temperature=temperature,
-        relative_humidity=relative_humidity,
+        air=MarineAir(velocity, temperature, relative_humidity, q, neutral),
         sea_temperature=sea_temperature,
         pressure=pressure,
         latitude=latitude,
@@ -130,4 +151,5 @@ def ncar(
         skin=None,
         scalars=scalars,
     )
-    return solve_coupled(as_closure(closure), inputs, jnp.result_type(wind))
+    control = Control(steps, guess, where)
+    return solve_coupled(as_closure(closure), inputs, jnp.result_type(temperature), control)

@@ -1,28 +1,34 @@
 """COARE 3.6 along a series of records, with the warm layer that builds up between them."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxsl._core.arrays import Values, split_arguments
+from jaxsl._core.arrays import Shared, Values, is_own_anywhere, revealed, split_arguments
+from jaxsl._core.lengths import cuttable
+from jaxsl._core.serialization import exportable
 from jaxsl._core.status import has_answer
 from jaxsl._core.validation import Validator
-from jaxsl.physics.constants import STEFAN_BOLTZMANN
+from jaxsl.physics.constants import LONGWAVE_RANGE, SHORTWAVE_RANGE, STEFAN_BOLTZMANN
 from jaxsl.surface._fluxes import Fluxes
 from jaxsl.surface.coupled._cool_skin import CoolSkin
+from jaxsl.surface.roughness._own import with_own_models_traced
 from jaxsl.surface.sea._albedo import albedo, checked_place
 from jaxsl.surface.sea._coare36 import coare36
-from jaxsl.surface.sea._inputs import LONGWAVE_RANGE, SHORTWAVE_RANGE
 from jaxsl.surface.sea._warm_layer import Constants, WarmLayer, step
 
 _DAY = 86400.0
+_RECORDS, _MOST_SHIPS = 128, 64  # An eager call on a few series takes so many records at a time.
 _DAWN = 0.25  # A layer that starts after this part of the local day has missed some of its heat.
 
 
+@exportable
 class WarmSeries(NamedTuple):
     """What `scan` returns. Every array has the shape of the records, and is NaN where they are bad.
 
@@ -103,7 +109,27 @@ def scan(
     given |= {"sea_temperature": sea_temperature, "shortwave": shortwave, "longwave": longwave}
     given |= {"longest_gap": longest_gap, "restart_hour": restart_hour, "sea_depth": sea_depth}
     given["constants"] = Constants() if constants is None else constants
-    return _scan(*split_arguments(given | inputs))
+    options, numbers = split_arguments(given | inputs)
+    arrays, replaced = cuttable(numbers)
+    shape = np.broadcast_shapes(*(x.shape for x in arrays.values()))
+    if not (0 < math.prod(shape) <= _MOST_SHIPS * (*shape, 0)[0]) or is_own_anywhere(numbers):
+        return _scan(options, numbers, None)[1]
+
+    # One program serves any length. What follows the last record changes none before it.
+    last, parts = _before_the_first(np.zeros(shape[1:], numbers["day"].dtype)), []
+    timed = {index: np.asarray(x) for index, x in arrays.items() if x.ndim == len(shape)}
+    for start in range(0, shape[0], _RECORDS):
+        rows = np.arange(start, start + _RECORDS)
+        block = {index: x.take(rows, axis=0, mode="clip") for index, x in timed.items()}
+        last, part = _scan(options, replaced(block), last)
+        parts.append(part)
+    return jax.tree.map(lambda *x: jax.device_put(np.concatenate(x)[: shape[0]]), *parts)
+
+
+def _before_the_first(zero: Any) -> _Last:
+    """This record lies in the future, so that the series starts as after a gap."""
+    layer = WarmLayer(*(zero + x for x in WarmLayer()))
+    return _Last(zero + 5000, layer, zero, zero, zero, zero > 0)
 
 
 def _advance(
@@ -142,31 +168,40 @@ def _advance(
     x["sea_temperature"] = jnp.where(check.valid, warmed, check.flag())
     fluxes = coare36(**x)
 
-    good = has_answer(fluxes.status)
-    rain = 0.0 if fluxes.rain_heat_flux is None else fluxes.rain_heat_flux
+    # Points that `where=` leaves out have no air, and no layer.
+    is_absent = fluxes.density == 0
+    good = has_answer(fluxes.status) & ~is_absent
+    rain = 0.0 if fluxes.rain_heat_flux is None else jnp.nan_to_num(fluxes.rain_heat_flux)
     turbulent = fluxes.sensible_heat_flux + fluxes.latent_heat_flux + rain
     partial = jnp.where(goes_on, last.partial, is_broken & (local + hour / 24 > _DAWN))
     now = _Last(day, layer, fluxes.stress, turbulent, warmed - fluxes.theta_surface, partial)
-    layer, correction = jax.tree.map(lambda x: jnp.where(good, x, jnp.nan), (layer, correction))
+    blank = jnp.where(is_absent, 0.0, jnp.full_like(correction, jnp.nan))
+    layer, correction = jax.tree.map(lambda x: jnp.where(good, x, blank), (layer, correction))
     kept = jax.tree.map(functools.partial(jnp.where, good), now, last)
     return kept, WarmSeries(fluxes, layer, correction, partial & good)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _scan(options: tuple[tuple[str, Any], ...], numbers: dict[str, Any]) -> WarmSeries:
+def _scan(
+    options: tuple[tuple[str, Any], ...], numbers: dict[str, Any], last: _Last | None
+) -> tuple[_Last, WarmSeries]:
+    numbers = revealed(numbers)
     closure = {"closure": numbers.pop("closure")} if "closure" in numbers else {}
+    numbers = with_own_models_traced(numbers, numbers["day"].dtype)
+    shared, numbers = eqx.partition(numbers, Shared.holds, is_leaf=Shared.holds)
     shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(numbers)))
     if not shape:
         raise TypeError("a series needs an axis of time; give `day` as an array")
     varying, fixed = eqx.partition(numbers, lambda leaf: jnp.ndim(leaf) == len(shape))
     varying = jax.tree.map(lambda x: jnp.broadcast_to(x, (shape[0], *x.shape[1:])), varying)
-    zero = jnp.zeros(shape[1:], numbers["day"].dtype)
-    # The record before the first lies in the future, so that the series starts as after a gap.
-    start = _Last(
-        zero + 5000, WarmLayer(*(zero + x for x in WarmLayer())), zero, zero, zero, zero > 0
-    )
 
     def advance(last: _Last, record: Any) -> tuple[_Last, WarmSeries]:
-        return _advance(dict(options) | closure, last, eqx.combine(record, fixed))
+        given = eqx.combine(record, fixed, shared, is_leaf=Shared.holds)
+        return _advance(dict(options) | closure, last, given)
 
-    return jax.lax.scan(advance, start, varying)[1]
+    if last is None:
+        # The state is sharded as the inputs are, which its type must say from the start.
+        record = jax.tree.map(lambda x: x.sum(axis=0), varying), fixed
+        cast = functools.partial(jnp.asarray, dtype=numbers["day"].dtype)
+        last = _before_the_first(jnp.zeros_like(sum(map(cast, jax.tree.leaves(record)))))
+    return jax.lax.scan(advance, last, varying)

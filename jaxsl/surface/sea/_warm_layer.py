@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsl._core.arrays import Values, array_function
+from jaxsl._core.serialization import exportable
 from jaxsl._core.validation import Validator
 from jaxsl.closures.forms._functions import power_from_zero
-from jaxsl.physics.constants import SEA_DENSITY, SEA_HEAT_CAPACITY
-from jaxsl.surface.sea._inputs import SHORTWAVE_RANGE, gravity_at, ocean_expansion
+from jaxsl.physics.constants import SEA_DENSITY, SEA_HEAT_CAPACITY, SHORTWAVE_RANGE
+from jaxsl.surface.sea._inputs import gravity_at, ocean_expansion
 
 # Each band of sunlight has a share, and a depth in m over which it fades.
 _BANDS = ((0.28, 0.014), (0.27, 0.357), (0.45, 12.82))
@@ -36,6 +37,7 @@ class Constants(eqx.Module):
     least_stress: Values = 0.002
 
 
+@exportable
 class WarmLayer(NamedTuple):
     """The layer at one time. `WarmLayer()` is a mixed sea, as at dawn.
 

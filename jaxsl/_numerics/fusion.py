@@ -1,0 +1,138 @@
+"""Scalar arithmetic with many results, as one kernel on a CPU.
+
+XLA's CPU kernels have one output. A function with twenty results becomes twenty kernels, each with
+a copy of the terms that they share, and that is most of the time to compile it. The exception is a
+reduction of several arrays, whose body is compiled as it is written. So the function becomes the
+body of a reduction over two copies of its arguments.
+"""
+
+import functools
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
+from jax.interpreters import batching, mlir, partial_eval
+from jaxtyping import Array
+
+from jaxsl._core.arrays import map_points
+from jaxsl._numerics.kernels import lower_with
+from jaxsl._numerics.plain import is_plain, plain_jax
+
+_Result = TypeVar("_Result")
+
+_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call")
+_ARITHMETIC = frozenset(
+    """abs add add_any and atan atan2 cbrt clamp convert_element_type copy cos div eq erf exp exp2
+    expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or
+    population_count pow rsqrt select_n shift_right_logical sign sin sqrt square stop_gradient sub
+    tanh xor shift_left shift_right_arithmetic bitcast_convert_type broadcast_in_dim reshape
+    squeeze""".split()  # noqa: SIM905
+)
+# What a tuple in the reduction holds.
+_EMPTY, _ARGUMENTS, _RESULTS = np.float32([0, 1, 2])
+
+
+def _is_arithmetic(jaxpr: Jaxpr) -> bool:
+    """Whether it has only scalars and no loop, as the body of a reduction must."""
+    values = [*jaxpr.invars, *jaxpr.constvars, *(x for eqn in jaxpr.eqns for x in eqn.outvars)]
+    return not any(getattr(x.aval, "shape", True) for x in values) and all(
+        all(map(_is_arithmetic, jaxprs_in_params(eqn.params)))
+        if eqn.primitive.name in _CALLS
+        else eqn.primitive.name in _ARITHMETIC
+        for eqn in jaxpr.eqns
+    )
+
+
+def fused(function: Callable[..., _Result], *arguments: Any) -> _Result:
+    """`function(*arguments)` at one point, with no derivative. It closes over no array.
+
+    Under `vmap` on a CPU it is one kernel, if it is scalar arithmetic. That kernel also writes an
+    array for each argument that it has beyond its results, so it suits points in the cache.
+    """
+    if is_plain():
+        return function(*arguments)
+    with plain_jax():
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    if traced.consts:
+        return function(*arguments)
+    jaxpr, used = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals))
+    if not _is_arithmetic(jaxpr):
+        return function(*arguments)
+    operands = [x for x, is_used in zip(jax.tree.leaves(arguments), used, strict=True) if is_used]
+    results = _primitive().bind(*operands, jaxpr=jaxpr, shape=())
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _in_line(*operands: Array, jaxpr: Jaxpr, shape: tuple[int, ...]) -> list[Array]:
+    evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
+    results = map_points(evaluate, list(map(jnp.asarray, operands)), [0] * len(operands))
+    return [jnp.broadcast_to(x, shape) for x in results]
+
+
+def _slots(values: Sequence[Any]) -> list[tuple[np.dtype, int]]:
+    """A place for each value: its type, and how many of that type came before it."""
+    seen: Counter[np.dtype] = Counter()
+    places = []
+    for value in values:
+        places.append((value.dtype, seen[value.dtype]))
+        seen[value.dtype] += 1
+    return places
+
+
+def _as_reduction(*operands: Array, jaxpr: Jaxpr, shape: tuple[int, ...]) -> list[Array]:
+    inputs, outputs = _slots(operands), _slots([x.aval for x in jaxpr.outvars])
+    zeros = {slot: np.zeros((), slot[0]) for slot in (*inputs, *outputs)}
+
+    # StableHLO's canonicaliser walks every path through a body, for minutes, but enters no call.
+    evaluate = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr, ()))
+
+    def filled(slots: Sequence[Any], values: Sequence[Any]) -> list[Any]:
+        return list((zeros | dict(zip(slots, values, strict=True))).values())
+
+    def combine(left: list[Array], right: list[Array]) -> list[Array]:
+        """It is associative and has an identity, so any order of reduction gives the results."""
+        takes_left = jax.lax.eq(right[0], _EMPTY)
+        kind, *held = map(functools.partial(jax.lax.select, takes_left), left, right)
+        given, is_new = dict(zip(zeros, held, strict=True)), jax.lax.eq(kind, _ARGUMENTS)
+        results = filled(outputs, evaluate(*(given[x] for x in inputs)))
+        pick = functools.partial(jax.lax.select, is_new)
+        return list(map(pick, [_RESULTS, *results], [kind, *held]))
+
+    def twice(x: Array) -> Array:
+        axes = tuple(range(len(shape) - np.ndim(x), len(shape)))
+        return jax.lax.broadcast_in_dim(x, (*shape, 2), axes)
+
+    arrays = list(map(twice, [_ARGUMENTS, *filled(inputs, operands)]))
+    _, *reduced = jax.lax.reduce(arrays, [_EMPTY, *zeros.values()], combine, [len(shape)])
+    return list(map(dict(zip(zeros, reduced, strict=True)).__getitem__, outputs))
+
+
+def _batched(values: Sequence[Array], dims: Sequence[Any], jaxpr: Jaxpr, shape: Any) -> Any:
+    size = next(x.shape[dim] for x, dim in zip(values, dims, strict=True) if dim is not None)
+
+    def leading(x: Array, dim: int | None) -> Array:
+        if dim is None:
+            return x
+        return jnp.expand_dims(jnp.moveaxis(x, dim, 0), range(1, 2 + len(shape) - x.ndim))
+
+    results = _primitive().bind(*map(leading, values, dims), jaxpr=jaxpr, shape=(size, *shape))
+    return results, [0] * len(results)
+
+
+@functools.cache
+def _primitive() -> Primitive:
+    """It maps a jaxpr of scalars over operands that broadcast to `shape`."""
+    primitive = Primitive("fused")
+    primitive.multiple_results = True
+    primitive.def_impl(_in_line)
+    primitive.def_abstract_eval(
+        lambda *_, jaxpr, shape: [jax.core.ShapedArray(shape, x.aval.dtype) for x in jaxpr.outvars]
+    )
+    batching.primitive_batchers[primitive] = _batched
+    mlir.register_lowering(primitive, lower_with(_in_line))
+    mlir.register_lowering(primitive, lower_with(_as_reduction), platform="cpu")
+    return primitive
