@@ -4,6 +4,7 @@ from . import ekman as ekman
 from . import grid as grid
 from . import moist as moist
 from . import neural as neural
+from . import observables as observables
 from . import papers as papers
 from . import physics as physics
 from . import plot as plot
@@ -12,7 +13,9 @@ from . import sides as sides
 from . import turbulence as turbulence
 from . import warm_layer as warm_layer
 from ._core.errors import InputError as InputError
+from ._core.parameters import param as param
 from ._core.status import Status as Status
+from ._numerics.plain import plain_jax as plain_jax
 from .closures._closure import Closure as Closure
 from .closures._presets import closure as closure
 from .closures._presets import closure_names as closure_names
@@ -24,12 +27,15 @@ from .inference._compare import compare as compare
 from .inference._density import log_density as log_density
 from .inference._fit import fit as fit
 from .inference._options import Nuisance as Nuisance
-from .inference._result import Estimate as Estimate
-from .inference._result import Finding as Finding
 from .inference._result import FitResult as FitResult
 from .inference._retrieval import Retrieval as Retrieval
 from .inference._retrieve import retrieve as retrieve
 from .inference.assess._ranking import Comparison as Comparison
+from .inference.model._estimate import Estimate as Estimate
+from .inference.model._estimate import Finding as Finding
+from .inference.model._parts import Observable as Observable
+from .inference.model._parts import Term as Term
+from .inference.model._record import Record as Record
 from .inference.model._site import Site as Site
 from .io.export._export import export as export
 from .io.sea._read import read_sea as read_sea
@@ -41,6 +47,7 @@ from .observations._errors import Errors as Errors
 from .observations._profiles import Profiles as Profiles
 from .observations._screen import Screen as Screen
 from .surface._cooling import cooling_limit as cooling_limit
+from .surface._fluxes import EnergyBalance as EnergyBalance
 from .surface._fluxes import Fluxes as Fluxes
 from .surface._gustiness import Gustiness as Gustiness
 from .surface._louis import solve_louis as solve_louis
@@ -53,6 +60,7 @@ from .surface._profiles import wind_profile as wind_profile
 from .surface._solution import Solution as Solution
 from .surface.bulk._solver import solve_bulk as solve_bulk
 from .surface.bulk._two_levels import solve_two_levels as solve_two_levels
+from .surface.coupled._balance import solve_energy_balance as solve_energy_balance
 from .surface.coupled._cool_skin import CoolSkin as CoolSkin
 from .surface.coupled._moist import solve_fluxes as solve_fluxes
 from .surface.sea._coare import coare35 as coare35
