@@ -55,7 +55,7 @@ def command(
         _option(
             "--solver",
             "NAME",
-            "coare35, coare36, ncar, ecmwf, fluxes, bulk or prescribed-flux; else by the files.",
+            "coare35, coare36, ncar, ecmwf, fluxes, energy-balance, bulk or prescribed-flux.",
         ),
     ] = None,
     closure: Annotated[

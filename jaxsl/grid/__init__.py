@@ -4,7 +4,7 @@ Each function takes the arguments of its namesake in `jaxsl`, as DataArrays or n
 broadcast by dimension name and must agree in their coordinates. A `units` attribute is converted
 or refused; without one, values are SI. The result is lazy if any field is a Dask array, has the
 precision of the widest field whatever JAX's settings, and always holds `status`.
-`variables` names the outputs to compute.
+`variables` names the outputs to compute. There is no `guess`.
 """
 
 from collections.abc import Callable, Iterable
@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 
 from jaxsl.closures._closure import Closure
 from jaxsl.grid._extras import require
-from jaxsl.grid._metadata import COMPONENTS, DRY, EVERY, MOIST, RAIN, chosen_outputs
+from jaxsl.grid._metadata import BALANCE, COMPONENTS, DRY, EVERY, MOIST, RAIN, chosen_outputs
 from jaxsl.surface import _prescribed
 from jaxsl.surface.bulk import _solver as _bulk
-from jaxsl.surface.coupled import _moist
+from jaxsl.surface.coupled import _balance, _moist
 from jaxsl.surface.sea import _coare, _coare36, _ecmwf, _ncar
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ __all__ = [
     "ecmwf",
     "ncar",
     "solve_bulk",
+    "solve_energy_balance",
     "solve_fluxes",
     "solve_prescribed_flux",
 ]
@@ -61,7 +62,7 @@ def solve_bulk(
     >>> print(f"{fluxes.ustar[0]:.4f} {fluxes.ustar.units}")
     0.3761 m s-1
     """
-    names = chosen_outputs(variables, DRY, DRY)
+    names = chosen_outputs(variables, DRY, (*DRY, "extrapolated"))
     return _solve(_bulk.solve_bulk, {"closure": closure} | inputs, names)
 
 
@@ -79,7 +80,7 @@ def solve_prescribed_flux(
     Returns:
         A Dataset with the outputs of `solve_bulk`.
     """
-    names = chosen_outputs(variables, DRY, DRY)
+    names = chosen_outputs(variables, DRY, (*DRY, "extrapolated"))
     return _solve(_prescribed.solve_prescribed_flux, {"closure": closure} | inputs, names)
 
 
@@ -102,6 +103,31 @@ def solve_fluxes(
     return _solve(_moist.solve_fluxes, {"closure": closure} | inputs, names)
 
 
+def solve_energy_balance(
+    closure: Closure | str, *, variables: str | Iterable[str] | None = None, **inputs: Any
+) -> "Dataset":
+    """A skin's temperature and fluxes on a grid. `jaxsl.solve_energy_balance` gives the arguments.
+
+    Args:
+        closure: a `jaxsl.Closure` or a preset's name.
+        variables: any fields of `jaxsl.EnergyBalance` to compute; by default those below.
+        **inputs: the air, the radiation, the ground and the rest, as DataArrays or numbers.
+
+    Returns:
+        A Dataset with the outputs of `solve_fluxes`, theta_surface (K), and in W/m2 net_radiation
+        and ground_heat_flux (both positive downward), melt and storage.
+    """
+    names = chosen_outputs(variables, MOIST + COMPONENTS + BALANCE, EVERY + BALANCE)
+    return _solve(_balance.solve_energy_balance, {"closure": closure} | inputs, names)
+
+
+def _at_sea(
+    scheme: Callable[..., Any], inputs: dict[str, Any], variables: str | Iterable[str] | None
+) -> "Dataset":
+    own = COMPONENTS * (inputs.get("u") is not None) + RAIN * (inputs.get("rain") is not None)
+    return _solve(scheme, inputs, chosen_outputs(variables, MOIST + own, EVERY + own))
+
+
 def coare35(*, variables: str | Iterable[str] | None = None, **inputs: Any) -> "Dataset":
     """COARE 3.5 air-sea fluxes on a grid. `jaxsl.coare35` gives the arguments and the sources.
 
@@ -110,9 +136,9 @@ def coare35(*, variables: str | Iterable[str] | None = None, **inputs: Any) -> "
         **inputs: wind, temperature, sea_temperature and the rest, as DataArrays or numbers.
 
     Returns:
-        A Dataset with the outputs of `solve_fluxes`, without the components of the stress.
+        A Dataset with the outputs of `solve_fluxes`, with the stress's components only for u and v.
     """
-    return _solve(_coare.coare35, inputs, chosen_outputs(variables, MOIST, EVERY))
+    return _at_sea(_coare.coare35, inputs, variables)
 
 
 def coare36(*, variables: str | Iterable[str] | None = None, **inputs: Any) -> "Dataset":
@@ -125,8 +151,7 @@ def coare36(*, variables: str | Iterable[str] | None = None, **inputs: Any) -> "
     Returns:
         A Dataset with the outputs of `coare35`, and rain_heat_flux if there is rain.
     """
-    rain = () if inputs.get("rain") is None else RAIN
-    return _solve(_coare36.coare36, inputs, chosen_outputs(variables, MOIST + rain, EVERY + rain))
+    return _at_sea(_coare36.coare36, inputs, variables)
 
 
 def ncar(*, variables: str | Iterable[str] | None = None, **inputs: Any) -> "Dataset":
@@ -139,7 +164,7 @@ def ncar(*, variables: str | Iterable[str] | None = None, **inputs: Any) -> "Dat
     Returns:
         A Dataset with the outputs of `coare35`.
     """
-    return _solve(_ncar.ncar, inputs, chosen_outputs(variables, MOIST, EVERY))
+    return _at_sea(_ncar.ncar, inputs, variables)
 
 
 def ecmwf(*, variables: str | Iterable[str] | None = None, **inputs: Any) -> "Dataset":
@@ -152,4 +177,4 @@ def ecmwf(*, variables: str | Iterable[str] | None = None, **inputs: Any) -> "Da
     Returns:
         A Dataset with the outputs of `coare35`.
     """
-    return _solve(_ecmwf.ecmwf, inputs, chosen_outputs(variables, MOIST, EVERY))
+    return _at_sea(_ecmwf.ecmwf, inputs, variables)

@@ -14,6 +14,7 @@ from jaxsl.grid._conversion import conversion, si_unit
 from jaxsl.grid._search import find, height_of, is_time_mean, refuse_contradiction, standard_name
 from jaxsl.grid._site import entries_of, flags_for, roles_in
 from jaxsl.grid._sums import seems_to_run_on
+from jaxsl.io.meanings._meaning import NEUTRAL_WIND
 from jaxsl.io.meanings._needs import (
     HEIGHT_OF,
     RADIATION,
@@ -24,6 +25,7 @@ from jaxsl.io.meanings._needs import (
     says_skin,
 )
 from jaxsl.io.sea._schemes import SCHEMES, gust_depth
+from jaxsl.io.tables._names import is_neutral_wind
 from jaxsl.io.tables._site import SiteKeys
 from jaxsl.io.tables._symbols import product
 from jaxsl.physics._thermodynamics import pressure_above
@@ -94,6 +96,8 @@ class Choice:
             self._meet(need)
         self._find_heights()
         self._prefer_the_speed()
+        if self.scheme and "u" in self.sources:
+            self._meet(roles.CURRENT)
         self.conventions = self._conventions()
         if self.scheme and not request.keep_masked:
             self._find_masks()
@@ -160,6 +164,8 @@ class Choice:
         def present(role: str) -> bool:
             return role not in self._request.use and find(role, self._headers) is not None
 
+        if named & {"ground_conductance", "surface_resistance"}:
+            return "energy-balance"
         if named & {"heat_flux", "downward_heat_flux"}:
             return "prescribed-flux"
         on_land = named & {"z0m", "surface_temperature"}
@@ -187,20 +193,27 @@ class Choice:
     def _further_needs(self) -> list[Need]:
         if self._request.cool_skin is not None and not (self.scheme and self.scheme.has_skin):
             raise InputError(f"{self.solver} has no cool skin; only coare35, coare36 and ecmwf do")
-        if self.solver == "fluxes" and "q_surface" not in self.sources:
-            self.notes.append("the air is taken as dry; for evaporation give --use q_surface=NAME")
-        if self.solver in ("fluxes", "bulk") and not self.sources.keys() & {"z0h", "log_z0h"}:
+        moisture = roles.MOISTURE.get(self.solver)
+        if moisture and moisture not in self.sources:
+            self.notes.append(
+                f"the air is taken as dry; for evaporation give --use {moisture}=NAME"
+            )
+        if (moisture or self.solver == "bulk") and not self.sources.keys() & {"z0h", "log_z0h"}:
             self.notes.append("z0h is taken equal to z0m; for another give --use z0h=NAME|NUMBER")
         return [
             *(RADIATION if self.cool_skin else ()),
             *([Need("boundary_layer_height", gust_depth(self.solver))] if self.gusts else ()),
             *([WAVE_HEIGHT] if self.sources.keys() & {"phase_speed", "peak_period"} else ()),
-            *([roles.HUMIDITY] if "q_surface" in self.sources else ()),
+            *([roles.HUMIDITY] if moisture in self.sources else ()),
         ]
 
     def _header(self, role: str) -> xr.DataArray | None:
         """The variable that plays a role, unless none or a number does."""
         return self._headers.get(str(self.sources[role].value)) if role in self.sources else None
+
+    def _is_neutral(self, wind: xr.DataArray) -> bool:
+        name, described = str(wind.name), f"{standard_name(wind)} {wind.attrs.get('long_name')}"
+        return self.entries.get(name, {}).get("neutral", is_neutral_wind(name, described.lower()))
 
     def _prefer_the_speed(self) -> None:
         """Means of u and v fall short of the mean speed. At one instant they add the direction."""
@@ -214,6 +227,7 @@ class Choice:
             if (
                 speed
                 and header.dims == u.dims
+                and self._is_neutral(header) <= self._is_neutral(u)
                 and height_of("wind", header)[0] == height_of("u", u)[0]
             ):
                 self.sources = {"wind": speed} | self.sources
@@ -228,12 +242,20 @@ class Choice:
     def _conventions(self) -> dict[str, Any]:
         """What the producer means by its humidity and its wind, as options of the recipes."""
         options: dict[str, Any] = {}
+        pair = [x for x in map(self._header, "uv") if x is not None]
+        if len({*map(self._is_neutral, pair)}) > 1:
+            raise InputError("only one of u and v is a neutral wind; name a pair with --use")
         if (humidity := self._header("relative_humidity")) is not None:
             said = re.search(r"(respect to|over) ice", str(humidity.attrs.get("comment")))
             if said or roles.producer(humidity).get("humidity_over_ice"):
                 options["humidity_over_ice"] = True
                 self.notes.append(f"{humidity.name} is relative to ice below 0 degC")
         wind = self._header("wind" if "wind" in self.sources else "u")
+        if wind is not None and self._is_neutral(wind):
+            if not self.scheme:
+                raise InputError(f"{wind.name}: {NEUTRAL_WIND}; name that with --use")
+            options["neutral"] = True
+            self.notes.append(f"{wind.name} is solved as a neutral wind")
         if wind is not None and "z0m" in self.sources and roles.known_name(wind).height == 10:
             terrain = roles.producer(wind).get("open_terrain")
             if terrain and not self._request.use.get("z"):

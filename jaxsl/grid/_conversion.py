@@ -35,7 +35,7 @@ class Conversion(NamedTuple):
 # These arguments of the solvers are no roles, and have the units of the variable beside them.
 _LIKE = {
     "wind_u": "u_surface v_surface current minimum wind_cap lightest hurricane",
-    "potential_temperature": "theta theta_surface",
+    "potential_temperature": "theta theta_surface last_temperature",
     "height": "z0q ice_z0m ice_z0h depth thickest largest",
     "sensible_heat_flux": "wtheta",
 }

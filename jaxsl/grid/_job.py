@@ -13,8 +13,8 @@ from jaxsl.grid._choice import Choice
 from jaxsl.grid._conversion import conversion
 from jaxsl.grid._files import Files, chunks_for, is_time
 from jaxsl.grid._labelled import solve_labelled
-from jaxsl.grid._metadata import COMPONENTS, DRY, EVERY, MOIST, RAIN, chosen_outputs
-from jaxsl.grid._roles import MASKS
+from jaxsl.grid._metadata import BALANCE, COMPONENTS, DRY, EVERY, MOIST, RAIN, chosen_outputs
+from jaxsl.grid._roles import MASKS, MOISTURE
 from jaxsl.grid._search import is_height, standard_name
 from jaxsl.grid._site import corrected
 from jaxsl.grid._sums import differenced
@@ -23,6 +23,7 @@ from jaxsl.io.sea._schemes import SCHEMES
 _RECIPES = {
     **dict.fromkeys(SCHEMES, _recipes.at_sea),
     "fluxes": _recipes.fluxes,
+    "energy-balance": _recipes.energy_balance,
     "bulk": _recipes.bulk,
     "prescribed-flux": _recipes.prescribed_flux,
 }
@@ -31,14 +32,14 @@ _OF_VAPOUR = ("latent_heat_flux", "q_star", "wq", "q_surface", "moisture_coeffic
 
 def _outputs(choice: Choice, wanted: Iterable[str] | None) -> tuple[str, ...]:
     """The outputs to write, without those that would be zeros for want of an input."""
-    if not choice.scheme and choice.solver != "fluxes":
-        return chosen_outputs(wanted, DRY, DRY)
+    if not choice.scheme and choice.solver not in MOISTURE:
+        return chosen_outputs(wanted, DRY, (*DRY, "extrapolated"))
     absent = set() if "u" in choice.sources else set(COMPONENTS)
-    if "z_q" not in choice.sources:
-        absent.update(_OF_VAPOUR)
-    rain = RAIN if "rain" in choice.sources else ()
+    absent.update(() if "z_q" in choice.sources else _OF_VAPOUR)
+    absent.update(() if "max_temperature" in choice.sources else ["melt"], ["storage"])
+    own = RAIN * ("rain" in choice.sources) + BALANCE * (choice.solver == "energy-balance")
     usual, offered = (
-        tuple(name for name in names + rain if name not in absent)
+        tuple(name for name in dict.fromkeys(names + own) if name not in absent)
         for names in (MOIST + COMPONENTS + ("extrapolated",) * bool(choice.scheme), EVERY)
     )
     return chosen_outputs(wanted, usual, offered)

@@ -28,9 +28,9 @@ class Slot:
     index: int
 
 
-def is_option(value: Any) -> bool:
+def is_option(name: str, value: Any) -> bool:
     """Whether an argument selects a program rather than feeding one."""
-    return value is None or isinstance(value, bool | str)
+    return value is None or isinstance(value, bool | str) or name == "steps"
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -93,8 +93,10 @@ class Kernel:
 
     @functools.cached_property
     def _parts(self) -> tuple[tuple[Any, ...], list[Any], Any]:
-        options = tuple(sorted(item for item in self.arguments.items() if is_option(item[1])))
-        numbers = {name: value for name, value in self.arguments.items() if not is_option(value)}
+        options = tuple(sorted(item for item in self.arguments.items() if is_option(*item)))
+        numbers = {
+            name: value for name, value in self.arguments.items() if not is_option(name, value)
+        }
         return options, *jax.tree.flatten(cast_floats(numbers, self.dtype))
 
     def _fill(self, blocks: list[np.ndarray]) -> tuple[Any, ...]:

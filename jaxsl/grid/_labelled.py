@@ -35,7 +35,7 @@ def _field(label: str, value: Any) -> xr.DataArray:
             )
         return xr.DataArray(np.float64(value))
     field = xr.DataArray(value) if isinstance(value, xr.Variable) else value
-    if label == "ice" and field.dtype == bool:
+    if label in ("ice", "where") and field.dtype == bool:
         return field.astype(np.int8)
     if field.dtype.kind not in "fiu":
         raise TypeError(f"{label} holds {field.dtype}; give real numbers")
@@ -81,8 +81,10 @@ def solve_labelled(
 ) -> xr.Dataset:
     """The named outputs of `solver(**given)`; lazy if any field is."""
     inspect.signature(solver).bind(**given)
+    if given.get("guess") is not None:
+        raise TypeError("a grid takes no `guess=`; call the solver of `jaxsl` on the arrays")
     given = {k: v.item() if isinstance(v, np.bool_ | np.str_) else v for k, v in given.items()}
-    fixed = {name: value for name, value in given.items() if is_option(value)}
+    fixed = {name: value for name, value in given.items() if is_option(name, value)}
     if "closure" in given:
         fixed["closure"] = _on_host(given["closure"])
     rest = {name: value for name, value in given.items() if name not in fixed}

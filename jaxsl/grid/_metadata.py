@@ -42,7 +42,13 @@ _DETAILS = {
     "density": ("kg m-3", "air density", "air_density"),
 }
 _RAIN = {"rain_heat_flux": ("W m-2", "heat that rain takes from the sea", None)}
-_DESCRIPTIONS = _DRY | _FLUXES | _COMPONENTS | _DETAILS | _RAIN
+_BALANCE = {
+    "net_radiation": ("W m-2", "net radiation", "surface_net_downward_radiative_flux"),
+    "ground_heat_flux": ("W m-2", "heat flux into the ground", None),
+    "melt": ("W m-2", "heat that melts the surface", None),
+    "storage": ("W m-2", "heat that warms the skin", None),
+}
+_DESCRIPTIONS = _DRY | _FLUXES | _COMPONENTS | _DETAILS | _RAIN | _BALANCE
 _AXES = {
     ("eastward_wind", "northward_wind"): {"stress_u": "eastward", "stress_v": "northward"},
     ("x_wind", "y_wind"): {"stress_u": "x", "stress_v": "y"},
@@ -52,6 +58,7 @@ DRY = tuple(_DRY)
 MOIST = (*_DRY, *_FLUXES)
 COMPONENTS = tuple(_COMPONENTS)
 RAIN = tuple(_RAIN)
+BALANCE = ("theta_surface", *_BALANCE)
 EVERY = (*MOIST, *COMPONENTS, *_DETAILS, "extrapolated")
 
 
@@ -79,7 +86,7 @@ def attributes(name: str, wind_names: tuple[Any, ...]) -> dict[str, Any]:
         meanings = {int(code): code.name.lower() for code in Status}
         return {"standard_name": "status_flag"} | _flags("outcome of the solver", meanings)
     if name == "extrapolated":
-        return _flags("zeta against the closure's measured range", {0: "inside", 1: "outside"})
+        return _flags("the point against the measured range", {0: "inside", 1: "outside"})
     units, long_name, standard_name = _DESCRIPTIONS[name]
     if axis := _AXES.get(wind_names, {}).get(name):
         standard_name = f"surface_downward_{axis}_stress"

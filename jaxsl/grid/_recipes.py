@@ -1,6 +1,5 @@
 """From the fields that files hold to the arguments of each solver, inside its compiled program."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jaxsl import moist
 from jaxsl.io.sea._schemes import (
     SCHEMES,
     Fields,
+    along_wind,
     derived,
     picked,
     sea_arguments,
@@ -17,24 +17,14 @@ from jaxsl.io.sea._schemes import (
     wind_speed,
 )
 from jaxsl.physics._thermodynamics import potential_temperature
-from jaxsl.physics.constants import HEAT_CAPACITY
+from jaxsl.physics.constants import HEAT_CAPACITY, ZERO_CELSIUS
 from jaxsl.surface._fluxes import Fluxes
 from jaxsl.surface._gustiness import Gustiness
 from jaxsl.surface._prescribed import solve_prescribed_flux
 from jaxsl.surface._solution import Solution
 from jaxsl.surface.bulk._solver import solve_bulk
+from jaxsl.surface.coupled._balance import solve_energy_balance
 from jaxsl.surface.coupled._moist import solve_fluxes
-
-
-def _along_wind(size: Array, given: Fields) -> Fields:
-    """The components of a vector of this size. With no direction, it lies along u."""
-    u, v = given.get("u", 1.0), given.get("v", 0.0)
-    length = jnp.sqrt(u**2 + v**2)
-    aimless = (length == 0) | jnp.isinf(size)  # An impossible wind must stay INVALID.
-    return {
-        "u": jnp.where(aimless, size, size * u / length),
-        "v": jnp.where(aimless, 0, size * v / length),
-    }
 
 
 def _theta(given: Fields) -> Array:
@@ -51,23 +41,35 @@ def _gustiness(given: Fields) -> Gustiness | None:
 
 
 def at_sea(**given: Any) -> Fluxes:
-    """An air-sea scheme, with the stress along the wind's components, if they are given."""
-    fluxes = SCHEMES[given["scheme"]].solve(**sea_arguments(given))
-    stress = _along_wind(fluxes.stress, given)
-    return dataclasses.replace(fluxes, stress_u=stress["u"], stress_v=stress["v"])
+    """The air-sea scheme that `given` names."""
+    return SCHEMES[given["scheme"]].solve(**sea_arguments(given))
+
+
+def _air(given: Fields) -> Fields:
+    """The air over land, which is dry unless the surface's moisture is given."""
+    return {
+        "theta": _theta(given),
+        "q": specific_humidity(given) if "z_q" in given else None,
+        "z0h": _heat_roughness(given),
+        "gustiness": _gustiness(given),
+        **along_wind(wind_speed(given), given),
+        **picked(given, "closure z z_theta z_q z0m d pressure"),
+    }
 
 
 def fluxes(**given: Any) -> Fluxes:
-    """The moist solver, which is dry unless the humidity of the surface is given."""
-    return solve_fluxes(
-        theta=_theta(given),
-        theta_surface=given["surface_temperature"],
-        q=specific_humidity(given) if "q_surface" in given else None,
-        z0h=_heat_roughness(given),
-        gustiness=_gustiness(given),
-        **_along_wind(wind_speed(given), given),
-        **picked(given, "closure q_surface z z_theta z_q z0m d pressure"),
-    )
+    """The moist solver."""
+    surface = picked(given, "q_surface")
+    return solve_fluxes(theta_surface=given["surface_temperature"], **surface, **_air(given))
+
+
+def energy_balance(**given: Any) -> Fluxes:
+    """The skin's balance. A surface that melts at the freezing point is ice."""
+    surface = picked(given, "shortwave longwave albedo emissivity surface_resistance")
+    surface |= picked(given, "ground_temperature ground_conductance max_temperature")
+    if "max_temperature" in given:
+        surface["ice"] = given["max_temperature"] < ZERO_CELSIUS + 0.02
+    return solve_energy_balance(**surface, **_air(given))
 
 
 def bulk(**given: Any) -> Solution:

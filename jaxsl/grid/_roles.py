@@ -12,7 +12,9 @@ from jaxsl.io.tables._names import parse_name
 _NAMED = """wind u v temperature q mixing_ratio dew_point relative_humidity sea_temperature
     surface_temperature pressure sea_level_pressure shortwave longwave heat_flux downward_heat_flux
     boundary_layer_height latitude salinity phase_speed peak_period wave_height rain z0m z0h
-    land_fraction sea_fraction ice_fraction land_or_water q_surface log_z0h d z z_theta z_q"""
+    land_fraction sea_fraction ice_fraction land_or_water q_surface log_z0h d z z_theta z_q
+    current_u current_v albedo emissivity ground_temperature ground_conductance surface_resistance
+    max_temperature"""
 # Each role has its CF standard names, in order of preference. In a model's output, air_pressure
 # and sea_water_temperature are those of its levels, and not of the surface.
 ROLES = {role: STANDARD_NAMES.get(variable_of(role), "") for role in _NAMED.split()} | {
@@ -20,6 +22,7 @@ ROLES = {role: STANDARD_NAMES.get(variable_of(role), "") for role in _NAMED.spli
         "sea_water_temperature", "sea_surface_skin_temperature"
     ),
     "surface_temperature": "surface_temperature surface_skin_temperature",
+    **{role: STANDARD_NAMES[role].split()[0] for role in ("current_u", "current_v")},
     "salinity": "sea_surface_salinity",
     "pressure": "surface_air_pressure",
     "shortwave": STANDARD_NAMES["shortwave"].removesuffix("downwelling_shortwave_flux_in_air"),
@@ -96,7 +99,12 @@ OPEN_WATER = (
 )
 _AIR = (WIND, Need("temperature"))
 _GROUND = (Need("z0m"), Need("d", optional=True))
-_SURFACE = (Need("surface_temperature"), *_GROUND, Need("z0h log_z0h", optional=True))
+_ROUGHNESS = (*_GROUND, Need("z0h log_z0h", optional=True))
+_SURFACE = (Need("surface_temperature"), *_ROUGHNESS)
+_SKIN = "shortwave longwave albedo emissivity ground_temperature ground_conductance"
+# On land, the air is dry unless one of these tells how moist the surface is.
+MOISTURE = {"fluxes": "q_surface", "energy-balance": "surface_resistance"}
+CURRENT = Need("current_u+current_v", optional=True)
 _PRESSURE = Need("pressure", 101325.0)
 _SEA = (*_AIR, HUMIDITY, Need("sea_temperature"), *AT_SEA)
 NEEDS = {
@@ -105,6 +113,10 @@ NEEDS = {
     "ncar": _SEA,
     "ecmwf": _SEA,
     "fluxes": (*_AIR, *_SURFACE, _PRESSURE, Need("q_surface", optional=True)),
+    "energy-balance": (
+        *(*_AIR, *map(Need, _SKIN.split()), *_ROUGHNESS, _PRESSURE),
+        *(Need(role, optional=True) for role in ("surface_resistance", "max_temperature")),
+    ),
     "bulk": (*_AIR, *_SURFACE),
     "prescribed-flux": (*_AIR, Need("heat_flux downward_heat_flux"), *_GROUND, _PRESSURE),
 }

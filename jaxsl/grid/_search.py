@@ -7,10 +7,8 @@ import xarray as xr
 from jaxsl._core.errors import InputError
 from jaxsl.grid._conversion import conversion
 from jaxsl.grid._roles import HEAT_FLUXES, NAMES, ROLES, known_name
-from jaxsl.io.meanings._meaning import NEUTRAL_WIND
 from jaxsl.io.meanings._needs import HEIGHT_OF
 from jaxsl.io.tables._cf import is_mean
-from jaxsl.io.tables._names import is_neutral_wind
 from jaxsl.io.tables._units import unit_named
 
 
@@ -76,9 +74,6 @@ def refuse_contradiction(role: str, variable: xr.DataArray) -> None:
     name, standard = str(variable.name), standard_name(variable)
     if role == "temperature" and standard == "air_potential_temperature":
         raise InputError(f"{name} is a potential temperature; give the air's own temperature")
-    described = f"{standard} {variable.attrs.get('long_name', '')}".lower()
-    if HEIGHT_OF.get(role) == "z" and is_neutral_wind(name, described):
-        raise InputError(f"{name}: {NEUTRAL_WIND}; name that with --use {role}=NAME")
     fluxes = HEAT_FLUXES.values()
     by_standard = next((flux for flux in fluxes if standard == ROLES[flux]), role)
     known = known_name(variable).role or by_standard

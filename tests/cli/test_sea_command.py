@@ -35,6 +35,46 @@ def test_a_buoys_file_with_its_own_missing_codes(run_cli, buoy):
     np.testing.assert_allclose(table.latent_heat_flux, expected.latent_heat_flux, 2e-3)
 
 
+@pytest.fixture
+def fluxes(run_cli, tmp_path):
+    def solve(*options, **columns):
+        air = {"ta": 16.0, "rh": 80.0, "sst": 17.0, "zu": 10.0, "zt": 10.0}
+        pd.DataFrame(air | columns).to_csv(tmp_path / "in.csv", index=False)
+        code, _, error = run_cli("sea", tmp_path / "in.csv", "-o", tmp_path / "out.csv", *options)
+        assert code == 0, error
+        return pd.read_csv(tmp_path / "out.csv")
+
+    return solve
+
+
+def test_a_current_the_components_and_the_air_at_ten_metres(fluxes):
+    """From the west at 5 m/s, over water that runs south at 1 m/s; then one of each is unknown."""
+    flow = {"wdir": [270, np.nan, 270], "cspd": [1, 1, np.nan], "cdir": 180}
+    found = fluxes("--scheme", "ncar", wspd=5.0, **flow)
+    np.testing.assert_allclose(found.wind_10m, [np.hypot(5, 1), 5, 5], 1e-6)
+    np.testing.assert_allclose(found.stress_v / found.stress_u, [0.2, np.nan, 0], atol=1e-6)
+    np.testing.assert_allclose(found.temperature_10m, 289.15, atol=0.002)
+    np.testing.assert_allclose(found.relative_humidity_10m, 0.8, 0.003)
+    # This is Large and Yeager's neutral drag at 10 m.
+    speed = found.neutral_wind_10m
+    drag = 2.7e-3 / speed + 1.42e-4 + 7.64e-5 * speed
+    np.testing.assert_allclose(found.ustar**2, drag * speed**2, 2e-3)
+
+
+def test_a_neutral_wind_and_a_specific_humidity(fluxes):
+    found = fluxes("--scheme", "ncar", "--use", "q=qa", U10N=[4.0, 9], qa=9.0, sst=20.0)
+    np.testing.assert_allclose(found.neutral_wind_10m, [4, 9], 1e-5)
+    np.testing.assert_allclose(found.q_10m, 0.009, 1e-5)
+    assert (found.wind_10m < found.neutral_wind_10m - 0.2).all()
+
+
+def test_times_keep_their_zone_and_a_run_with_no_flux_fails(fluxes):
+    air = {"wspd": [5.0], "time": "2021-03-04 00:00+10:00"}
+    assert fluxes("--scheme", "ncar", **air).time[0] == "2021-03-04 00:00:00+10:00"
+    with pytest.raises(AssertionError, match=r"no record has fluxes.*sst, which may be frozen"):
+        fluxes("--scheme", "ncar", **air, sst=-8.0)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -59,6 +99,9 @@ def test_noaas_cruise_with_waves_and_the_warm_layer(run_cli, shared_data, tmp_pa
     found, expected = pd.read_csv(arguments[3]), pd.read_csv(arguments[1])
     np.testing.assert_allclose(found.stress, expected.tau_waves, 0.003)
     np.testing.assert_allclose(found.latent_heat_flux, expected.hlb_waves, 0.003)
+    expected[::-1].to_csv(newest_first := tmp_path / "in.csv", index=False)
+    run_cli("sea", newest_first, *arguments[2:], "--use", "sea_temperature=tsg", "--warm-layer")
+    np.testing.assert_allclose(pd.read_csv(arguments[3]).warming[::-1], found.warming, atol=1e-6)
 
 
 @pytest.mark.parametrize(

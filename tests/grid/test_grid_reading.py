@@ -82,3 +82,30 @@ def test_the_site_file_that_inspect_writes_is_completed_and_obeyed(understood, f
     inputs = understood(path, "--site", site)["inputs"]
     assert (inputs["z0m"]["from"], inputs["z0m"]["units"]) == ("rough", "cm")
     assert float(inputs["pressure"]["from"]) == pytest.approx(101325 * np.exp(-3 / 8.4), 1e-4)
+
+
+def test_the_energy_balance_closes_and_ice_melts(run_cli, fields, tmp_path, small_blocks):
+    sky = {"ssrd": (3600 * FLUX, "J m**-2"), "strd": (3600 * 330, "J m**-2"), "fal": (30, "%")}
+    ground = {"stl1": (-2, "degC"), "G": (8, "W m-2 K-1"), "d2m": (271, "K"), "t2m": (274, "K")}
+    roles = "emissivity=0.97 ground_conductance=G surface_resistance=0 max_temperature=273.15"
+    options = ["--z0m", 0.01, "--accumulation", 3600, "--no-running-sums"]
+    options += [word for role in roles.split() for word in ("--use", role)]
+    status, _, error = run_cli(
+        "grid", fields(AIR | sky | ground), "-o", tmp_path / "o.nc", *options
+    )
+    assert status == 0, error
+    s = xr.load_dataset(tmp_path / "o.nc").isel(y=0, x=0)
+    net = 0.7 * FLUX + 0.97 * (330 - 5.670374e-8 * s.theta_surface**4)
+    spent = s.sensible_heat_flux + s.latent_heat_flux + 8 * (s.theta_surface - 271.15) + s.melt
+    np.testing.assert_allclose([s.net_radiation, spent], [net, net], atol=0.05)
+    np.testing.assert_allclose(s.latent_heat_flux / s.wq / 1.29, 2.83e6, 0.02)
+    assert s.melt.max() > 100 and s.theta_surface.max() == pytest.approx(273.15)
+
+
+def test_a_neutral_wind_serves_only_at_sea(understood, fields):
+    neutral = {"u10n": (3, "m/s"), "v10n": (1, "m/s"), "t2m": (290, "K")}
+    found = understood(fields(neutral | {"d2m": (285, "K"), "sst": (291, "K")}))
+    assert "u10n is solved as a neutral wind" in found["notes"]
+    assert "neutral" not in str(understood(fields(SEA | neutral))["notes"])
+    land = neutral | {"skt": (291, "K"), "z0m": (0.1, "m")}
+    assert "only the sea schemes" in understood(fields(land))["error"]

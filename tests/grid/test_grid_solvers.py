@@ -179,7 +179,8 @@ def test_every_numeric_argument_has_a_unit(name):
     parameters = inspect.signature(getattr(jaxsl, name)).parameters
     without = {argument for argument in parameters if si_unit(argument) == "1"}
     models = {"closure", "gustiness", "sublayer", "cool_skin"}
-    assert without <= models | {"layer_mean", "ice", "richardson"}
+    switches = {"layer_mean", "ice", "neutral", "steps", "guess", "where"}
+    assert without <= models | switches | {"richardson"}
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ from jaxsl.io.tables._units import (
     unit_named,
 )
 
-NEUTRAL_WIND = "it is a neutral wind, and only the real wind can be used"
+NEUTRAL_WIND = "it is a neutral wind, which only the sea schemes take"
 # These codes are sound values of a flux or a pressure, but of none of the variables below.
 _CODES = (-99, -99.9, -99.99, -888, 999, 999.9, 999.99, 9999.9, 99999)
 _CODED = {*MEANS, *SURFACE, "wind_direction", "ustar"} - {
@@ -163,8 +163,8 @@ def _column(table: FileTable, site: SiteKeys, kind: Kind, name: str, names: set[
         column.parsed = dataclasses.replace(parsed, unknown=())
     elif column.variable in SURFACE and "sk" not in name.lower():
         column.assumed.add("variable")  # Forecasters say "surface" of the air at 2 m too.
-    if column.variable in WINDS and _is_neutral(column, kind):
-        column.ignored, column.problem = ("", NEUTRAL_WIND) if column.named else (NEUTRAL_WIND, "")
+    if column.variable in WINDS and said.get("neutral", _is_neutral(column, kind)):
+        _as_neutral(column, kind)
     usual = [] if "variable" in entry else [stated.get("unit")]
     for source in ([entry.get("unit")], own_units, usual):
         if texts := [text for text in source if text and not says_nothing(column.variable, text)]:
@@ -177,6 +177,15 @@ def _is_neutral(column: Column, kind: Kind) -> bool:
     """On a tower, the N of U10N is a boom to the north."""
     said = f"{column.name} {column.said.get('described', '')}".lower()
     return is_neutral_wind(column.name if kind.strict else "", said)
+
+
+def _as_neutral(column: Column, kind: Kind) -> None:
+    """Only the sea schemes can use a neutral wind, and a real one is preferred."""
+    if kind.name == "sea":
+        column.said["neutral"], column.rank = True, column.rank + 1
+        column.ignored = "" if column.ignored == "another quantity" else column.ignored
+    else:
+        column.ignored, column.problem = ("", NEUTRAL_WIND) if column.named else (NEUTRAL_WIND, "")
 
 
 def _take_unit(column: Column, texts: list[str]) -> None:

@@ -52,7 +52,9 @@ def _entry(column: Column, survey: Survey) -> str:
     unit = None if column.unit_is_arbitrary else column.unit or None
     keys |= {"unit": unit, "scale": column.scale if column.scale != 1 else None}
     keys |= {key: column.said.get(key) for key in ("offset", "missing", "reference_pressure")}
-    keys |= {key: value for key, value in entry.items() if key in ("flag", "keep", "discard")}
+    keys |= {
+        key: value for key, value in entry.items() if key in ("flag", "keep", "discard", "neutral")
+    }
     line = entry_line(column.name, keys)
     if column.doubt and survey.site.kind == "sea":
         return f'{line}  # TO DO: keep one of {column.doubt}, and make the other "ignore"'

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxsl._core.errors import InputError
 from jaxsl.io.meanings._column import Column, in_use, raise_problems
-from jaxsl.io.meanings._meaning import NEUTRAL_WIND
 from jaxsl.io.meanings._needs import (
     CURRENT,
     HEIGHT_OF,
@@ -60,8 +59,6 @@ class Inputs:
                 f"{column.doubt} could each be {role}; choose with --use {role}=NAME, or with "
                 "`variable` in a site file"
             )
-        if column.problem == NEUTRAL_WIND:
-            raise InputError(f"{column.name}: {NEUTRAL_WIND}; name the measured wind")
         cure = f"; or give --units {shlex.quote(f'{column.name}=UNIT')}" * (
             "`unit`" in column.problem
         )
@@ -143,6 +140,16 @@ class Inputs:
         if empty or spare:
             fate = "not used" if need.optional else "assumed"
             self.notes.append(f"{role} is {fate}, " + (f"as {blank}" if empty else f"but {hint}"))
+
+    def is_neutral(self) -> bool:
+        """Whether the wind that was found is the one of neutral air."""
+        winds = filter(None, map(self.column_of, ["wind"] if "wind" in self.found else "uv"))
+        said = {column.name: bool(column.said.get("neutral")) for column in winds}
+        if len({*said.values()}) > 1:
+            raise InputError(f"only one of {' and '.join(said)} is a neutral wind; name a pair")
+        if any(said.values()):
+            self.notes.append(f"solved as a neutral wind: {', '.join(said)}")
+        return any(said.values())
 
     def meet_current(self) -> None:
         """A current counts only beside the wind's direction, and stops no run unless named."""

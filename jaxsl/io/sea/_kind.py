@@ -29,7 +29,11 @@ def _second_meanings(columns: list[Column]) -> None:
             column.ignore("it may be the ship's speed")
         elif column.variable == "sea_temperature" and is_skin:
             column.variable = "surface_temperature"
-        elif column.parsed.stem in ("u", "un") and column.evidence >= BY_OWN_NAME:
+        elif (
+            column.parsed.stem == "u"
+            and column.evidence >= BY_OWN_NAME
+            and column.variable == "wind_u"
+        ):
             # With no v beside it, u is the speed, as in the files of COARE.
             column.variable = "wind_u" if has_v else "wind_speed"
 

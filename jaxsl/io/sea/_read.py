@@ -37,6 +37,34 @@ ROLES = [*dict.fromkeys(role for need in _EVERY for role in need.roles)]
 ROLES += ["wind_direction", "boundary_layer_height", "z", "z_theta", "z_q", "day"]
 
 
+def _toward(speed: Any, degrees: Any) -> tuple[Any, Any]:
+    return speed * np.sin(np.deg2rad(degrees)), speed * np.cos(np.deg2rad(degrees))
+
+
+def _velocities(given: dict[str, Any]) -> tuple[dict[str, Any], np.ndarray]:
+    """The eastward and northward wind and current, and where the wind's direction is known.
+
+    A gap in a direction or a current costs no record. Its water is still, and its wind along u.
+    """
+    if "wind_direction" in given:
+        u, v = _toward(-1.0, given["wind_direction"])
+    elif "u" in given:
+        u, v = given["u"], given["v"]
+    else:
+        return {}, np.array(False)
+    known = np.isfinite(u + v)
+    found = {"u": np.where(known, u, 1), "v": np.where(known, v, 0)} if "wind" in given else {}
+    if "current_speed" in given:
+        east, north = _toward(given["current_speed"], given["current_direction"])
+    elif "current_u" in given:
+        east, north = given["current_u"], given["current_v"]
+    else:
+        return found, known
+    flows = known & np.isfinite(east + north)
+    current = {"current_u": np.where(flows, east, 0), "current_v": np.where(flows, north, 0)}
+    return found | current, known
+
+
 @dataclasses.dataclass(frozen=True)
 class SeaRecord:
     """The records of a ship or a buoy, in the order of the file's rows.
@@ -45,6 +73,7 @@ class SeaRecord:
         scheme: the name of the air-sea scheme that they were read for.
         inputs: for each role, its `values` in SI units, and its `source`, `units` and `how`.
         cool_skin: whether the scheme is to model the skin.
+        neutral: whether the wind is the equivalent neutral one.
         time: datetime64 on the file's own clock, or None if it has no sure dates.
         utc_offset: the hours by which that clock is ahead of UTC, or None if it is not stated.
         keys: the file's own columns of times and labels.
@@ -54,6 +83,7 @@ class SeaRecord:
     scheme: str
     inputs: dict[str, Input]
     cool_skin: bool
+    neutral: bool
     time: np.ndarray | None
     utc_offset: float | None
     keys: pd.DataFrame
@@ -64,10 +94,16 @@ class SeaRecord:
         """The keyword arguments of the scheme, or of `warm_layer.scan` if read for that."""
         given = {role: each.values for role, each in self.inputs.items()}
         given |= {"scheme": self.scheme, "gusts": bool(SCHEMES[self.scheme].gustiness)}
-        given["cool_skin"] = self.cool_skin
+        given |= {"cool_skin": self.cool_skin} | ({"neutral": True} if self.neutral else {})
+        given |= _velocities(given)[0]
         given.setdefault("sea_temperature", given.get("surface_temperature"))
         place = {name: given[name] for name in ("day", "longitude", "sea_depth") if "day" in given}
         return sea_arguments(given) | place
+
+    @property
+    def has_direction(self) -> np.ndarray:
+        """Where the wind's direction is known, so that the stress has true components."""
+        return _velocities({role: each.values for role, each in self.inputs.items()})[1]
 
 
 def survey(table: FileTable, site: SiteKeys) -> Survey:
@@ -115,6 +151,7 @@ def record_of(
         inputs.notes.append(f"{skin.source} is the temperature of the skin, {fate}")
     inputs.meet_heights()
     inputs.meet_current()
+    neutral = inputs.is_neutral()
     needs = [*(_WARM if warm_layer else ()), *AT_SEA, *(RADIATION if has_skin else ())]
     if SCHEMES[scheme].gustiness:
         needs.append(Need("boundary_layer_height", gust_depth(scheme)))
@@ -130,7 +167,7 @@ def record_of(
     timing, table = found.timing, found.table
     times, keys = None if timing.undecided else timing.times, table.frame[timing.columns]
     notes = table.notes + absent + inputs.notes
-    return SeaRecord(scheme, inputs.found, has_skin, times, timing.utc_offset, keys, notes)
+    return SeaRecord(scheme, inputs.found, has_skin, neutral, times, timing.utc_offset, keys, notes)
 
 
 def read_sea(

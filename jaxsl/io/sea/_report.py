@@ -12,39 +12,21 @@ from jaxsl.io.sea._read import HUMIDITY, SeaRecord
 from jaxsl.io.sea._schemes import SCHEMES
 from jaxsl.io.tables._dates import zone_text
 from jaxsl.io.tables._units import CURRENTS
-from jaxsl.physics.constants import DRY_LAPSE_RATE
-from jaxsl.surface._fluxes import Fluxes
 from jaxsl.warm_layer import scan
 
 _OUTPUTS = (
     *("status", "stress", "sensible_heat_flux", "latent_heat_flux", "rain_heat_flux"),
     *("ustar", "zeta", "theta_surface", "extrapolated"),
 )
+_AT_TEN_METRES = ("wind", "neutral_wind", "temperature", "q", "relative_humidity")
 _SHORTEST = 1024
 # A gap in one of these costs a record none of its turbulent fluxes.
 _OPTIONAL = ("rain", "phase_speed", "peak_period", "wave_height", "wind_direction", *CURRENTS)
 
 
-def _at_ten_metres(fluxes: Fluxes, closure: str, z: Any) -> dict[str, np.ndarray]:
-    """NaN where the profile misses the measured wind, as it does where a scheme limits zeta."""
-    heights = np.stack([np.broadcast_to(each, fluxes.ustar.shape) for each in (10.0, z)])
-    level = fluxes.at_height(closure, z=heights)
-    wind, theta, q, neutral = (
-        np.asarray(getattr(level, k)) for k in ("wind", "theta", "q", "neutral_wind")
-    )
-    sound = np.isclose(wind[1], fluxes.wind, rtol=0.01, atol=0.01)
-    columns = {
-        "wind_10m": wind[0],
-        "temperature_10m": theta[0] - 10 * DRY_LAPSE_RATE,
-        "q_10m": q[0],
-    }
-    columns = {name: np.where(sound, values, np.nan) for name, values in columns.items()}
-    return columns | {"neutral_wind_10m": neutral[0]}
-
-
 def _padded(record: SeaRecord, order: np.ndarray) -> SeaRecord:
     """In this order, and then missing up to one of a few lengths, which share their programs."""
-    step = max(_SHORTEST, 2 ** (len(order).bit_length() - 2))
+    step = max(_SHORTEST, 2 ** (len(order).bit_length() - 3))
     blanks = np.full(-len(order) % step, np.nan)
     series = {
         role: each._replace(values=np.append(each.values[order], blanks))
@@ -56,9 +38,6 @@ def _padded(record: SeaRecord, order: np.ndarray) -> SeaRecord:
 
 def _solved(record: SeaRecord) -> dict[str, Any]:
     scheme, given, warm = SCHEMES[record.scheme], record.arguments, {}
-    rain = given.get("rain")
-    if rain is not None:
-        given["rain"] = np.nan_to_num(rain)
     if "day" in given:
         fluxes, layer, correction, partial = scan(**given)
         warm = {"warming": layer.warming, "warm_depth": layer.depth}
@@ -66,9 +45,11 @@ def _solved(record: SeaRecord) -> dict[str, Any]:
     else:
         fluxes = scheme.solve(**given)
     columns = {name: x for name in _OUTPUTS if (x := getattr(fluxes, name)) is not None}
-    if rain is not None:
-        columns["rain_heat_flux"] = np.where(np.isnan(rain), np.nan, columns["rain_heat_flux"])
-    return columns | warm | _at_ten_metres(fluxes, scheme.closure, given["z"])
+    columns |= warm
+    for name in ("stress_u", "stress_v") if "u" in given else ():
+        columns[name] = np.where(record.has_direction, getattr(fluxes, name), np.nan)
+    level = fluxes.at_height(scheme.closure, z=10.0)
+    return columns | {f"{name}_10m": getattr(level, name) for name in _AT_TEN_METRES}
 
 
 def flux_table(record: SeaRecord) -> pd.DataFrame:

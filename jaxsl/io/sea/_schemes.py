@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxsl import moist
 from jaxsl.physics._thermodynamics import saturation_vapor_pressure
-from jaxsl.physics.constants import GRAVITY, MOLAR_MASS_RATIO, ZERO_CELSIUS
+from jaxsl.physics.constants import GRAVITY, ZERO_CELSIUS
 from jaxsl.surface._fluxes import Fluxes
 from jaxsl.surface._gustiness import Gustiness
 from jaxsl.surface.sea import _coare, _coare36, _ecmwf, _ncar
@@ -45,8 +45,15 @@ def wind_speed(given: Fields) -> Array:
     )
 
 
-def _bearing(size: Any, degrees: Any) -> tuple[Array, Array]:
-    return size * jnp.sin(jnp.deg2rad(degrees)), size * jnp.cos(jnp.deg2rad(degrees))
+def along_wind(size: Array, given: Fields) -> Fields:
+    """The components of a vector of this size. With no direction, it lies along u."""
+    u, v = given.get("u", 1.0), given.get("v", 0.0)
+    length = jnp.sqrt(u**2 + v**2)
+    aimless = (length == 0) | jnp.isinf(size)  # An impossible wind must stay INVALID.
+    return {
+        "u": jnp.where(aimless, size, size * u / length),
+        "v": jnp.where(aimless, 0, size * v / length),
+    }
 
 
 def _over_water(given: Fields, pressure: Array) -> Array:
@@ -61,10 +68,7 @@ def _over_water(given: Fields, pressure: Array) -> Array:
 def relative_humidity(given: Fields, pressure: Array) -> Array:
     if "relative_humidity" in given:
         return _over_water(given, pressure)
-    if given.keys() & {"q", "mixing_ratio"}:
-        source = specific_humidity(given)
-        vapor = source * pressure / (MOLAR_MASS_RATIO + (1 - MOLAR_MASS_RATIO) * source)
-    elif "vapour_pressure" in given:
+    if "vapour_pressure" in given:
         source = vapor = given["vapour_pressure"]
     else:
         source = given["dew_point"]
@@ -121,14 +125,22 @@ def gust_depth(solver: str) -> float:
 def sea_arguments(given: Fields) -> Fields:
     """The arguments of the scheme that `given` names."""
     pressure = given["pressure" if "pressure" in given else "sea_level_pressure"]
-    arguments = {"wind": wind_speed(given), "pressure": pressure}
-    arguments["relative_humidity"] = relative_humidity(given, pressure)
+    arguments = {"pressure": pressure}
+    arguments |= (
+        along_wind(wind_speed(given), given) if "u" in given else {"wind": wind_speed(given)}
+    )
+    if "current_u" in given:
+        arguments |= {"u_surface": given["current_u"], "v_surface": given["current_v"]}
+    if given.keys() & {"q", "mixing_ratio"}:
+        arguments["q"] = specific_humidity(given)
+    else:
+        arguments["relative_humidity"] = relative_humidity(given, pressure)
     if "peak_period" in given:  # Waves are taken to be in deep water.
         arguments["phase_speed"] = given["peak_period"] * (GRAVITY / (2 * math.pi))
     gusts = _gusts_of(given["scheme"]), picked(given, "boundary_layer_height")
     return {
         "gustiness": dataclasses.replace(gusts[0], **gusts[1]) if given["gusts"] else None,
         **arguments,
-        **picked(given, "temperature sea_temperature z z_theta z_q cool_skin closure"),
+        **picked(given, "temperature sea_temperature z z_theta z_q cool_skin neutral closure"),
         **picked(given, "shortwave longwave latitude salinity phase_speed wave_height rain"),
     }

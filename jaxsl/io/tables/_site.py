@@ -157,6 +157,7 @@ _COLUMN_RULES: dict[str, _Rule] = {
     "flag": (_text, "the name of a column"),
     "keep": _VALUES,
     "discard": _VALUES,
+    "neutral": _SWITCH,
     "reference_pressure": (lambda v: _number(v) and (v == 0 or 400 < v < 1100), "hPa, or 0"),
 }
 _FILE_RULES: dict[str, _Rule] = {
