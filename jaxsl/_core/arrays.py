@@ -245,14 +245,17 @@ class ConvertedFunction(eqx.Module):
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         traced = jax.make_jaxpr(function)(*examples)
         self.constants, self.results = list(traced.consts), tuple(traced.out_avals)
-        self.evaluate = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
+        # JAX caches the jaxpr, which must therefore hold none of the traced constants.
+        inputs = [*traced.jaxpr.constvars, *traced.jaxpr.invars]
+        jaxpr = traced.jaxpr.replace(constvars=[], invars=inputs)
+        self.evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
         self.dtypes = tuple(jax.typeof(x).dtype for x in traced.consts)
 
     def __call__(self, *arguments: Any) -> list[Array]:
         # A solver may have cast the whole tree that holds this.
         pairs = zip(self.constants, self.dtypes, strict=True)
         constants = [x if jax.typeof(x).dtype == own else _cast(x, own) for x, own in pairs]
-        return self.evaluate(constants, *jax.tree.leaves(arguments))
+        return self.evaluate(*constants, *jax.tree.leaves(arguments))
 
 
 def sparse_jvp(function: Callable[..., _Result], primals: Any, tangents: Any) -> _Result:

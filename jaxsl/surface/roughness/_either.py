@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxsl._core.arrays import Values, _as_array
@@ -82,6 +83,7 @@ def choose(
     0.695 0.276
     """
     choice = _as_array(condition, "condition")
+    choice = choice.astype(np.float32) if isinstance(choice, Array | np.ndarray) else float(choice)
     parts: list[Any] = [
         x if isinstance(x, eqx.Module) else _as_array(x, "a length") for x in (if_true, if_false)
     ]
