@@ -77,8 +77,8 @@ def known_name(variable: Any) -> KnownName:
     """What a variable's name says, in the sense of its own producer if that is known."""
     name = str(variable.name).lower()
     if name not in NAMES:
-        stated = str(variable.attrs.get("standard_name", "")).strip()
-        return KnownName() if stated not in ("", "unknown") else _by_its_parts(str(variable.name))
+        standard = str(variable.attrs.get("standard_name", "")).strip()
+        return KnownName() if standard not in ("", "unknown") else _by_its_parts(str(variable.name))
     known = _names(producer(variable)).get(name, NAMES[name])
     stated = HEAT_FLUXES.get(str(variable.attrs.get("positive")).lower())
     return KnownName(stated) if stated and known.role in HEAT_FLUXES.values() else known

@@ -104,7 +104,8 @@ def read_sonic(
             raise InputError(cure)
 
     settings = load_site(site, {"date_order": date_order, "keep_flagged": keep_flagged or None})
-    parts, stamps, notes, zones, at_end = [], [], list[str](), list[float](), False
+    parts, stamps = list[np.ndarray](), list[np.ndarray]()
+    notes, zones, at_end = list[str](), list[float](), False
     for path in paths:
         name = source_name(path, None)
         own = settings.for_file(name)
