@@ -25,6 +25,7 @@ from jaxsl.io.meanings._needs import (
     says_skin,
 )
 from jaxsl.io.sea._schemes import SCHEMES, gust_depth
+from jaxsl.io.tables._cf import flags_of, is_a_flag
 from jaxsl.io.tables._names import is_neutral_wind
 from jaxsl.io.tables._site import SiteKeys
 from jaxsl.io.tables._symbols import product
@@ -141,6 +142,13 @@ class Choice:
             f"values of {name} that {' or '.join(own)} rejects are MISSING; see --keep-flagged"
             for name, own in flags.items()
             if own
+        ]
+        self.notes += [
+            f"{flag} may flag {name}, but does not explain its codes; set `flag` in a site file"
+            for name in flags
+            for flag in flags_of(name, self._every[name].attrs)
+            if flag in self._every and not flags[name] and is_a_flag(flag)
+            if "flag_meanings" not in self._every[flag].attrs
         ]
         return flags
 

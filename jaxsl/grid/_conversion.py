@@ -12,6 +12,7 @@ from jaxsl.io.tables._units import LIMITS, UNITS, in_terms_of, says_nothing
 
 # What NetCDF holds where nothing was written. xarray masks it only if an attribute declares it.
 _UNWRITTEN = 9.969209968386869e36
+_COLDEST = -98.5  # In degC. The fill values -99 and -99.9 lie below, and no weather does.
 
 
 class Conversion(NamedTuple):
@@ -25,6 +26,8 @@ class Conversion(NamedTuple):
     def apply(self, values: np.ndarray) -> None:
         """Convert floats in place. Those above the ceiling become inf, which is INVALID."""
         values[values == _UNWRITTEN] = np.nan
+        if self.unit == "degC":
+            values[values < _COLDEST] = np.inf
         if (self.scale, self.offset) != (1, 0):
             with np.errstate(over="ignore"):
                 values *= self.scale

@@ -218,3 +218,29 @@ def test_a_site_file_of_format_3_stays_readable():
     record = read_sea(fields, site=Path(__file__).parent / "samples" / "site_format_3.toml")
     assert_inputs(record, wind=np.array([5, NAN, 7]) / 3.6, sea_temperature=293.65, latitude=-41.25)
     assert_inputs(record, z=4.1, z_theta=3.7)
+
+
+SUNNY = {"sw_dn": 0.0, "lw_dn": 400.0, "lat": 0.0, "lon": 0.0, "ztsg": 1.0}
+
+
+@pytest.mark.parametrize(
+    ("clock", "order"),
+    [
+        ({"year": 2021, "month": 3, "day": [2, 1, 1, 2], "hour": [5, 9, 8, 4]}, [2, 1, 3, 0]),
+        ({"jd": [80.5, 80.5, 80.4, 80.4], "station": [*"abab"]}, [2, 0, 3, 1]),
+        ({"jd": [80.4, 80.5, 80.4, 80.5]}, [0, 1, 2, 3]),
+        ({"day": 80, "hour": [3, 2, 1, 0]}, [3, 2, 1, 0]),
+    ],
+)
+def test_the_warm_layer_takes_each_platform_in_order_of_time(clock, order):
+    fields = pd.DataFrame(clock | SUNNY | table().iloc[0].to_dict())
+    record = read_sea(fields.assign(wspd=[0, 1, 2, 3]), use=HEIGHTS, warm_layer=True)
+    assert record.order.tolist() == record.arguments["wind"].tolist() == order
+
+
+def test_every_role_is_found_under_its_own_name():
+    values = {"wind": 5, "temperature": 290, "q": 0.008, "sea_temperature": 291, "pressure": 1e5}
+    values |= {"z": 4, "z_theta": 3, "z_q": 2, "shortwave": 300, "longwave": 350, "latitude": 10}
+    values |= {"longitude": 20, "boundary_layer_height": 700, "salinity": 30, "phase_speed": 9}
+    values |= {"wave_height": 2, "rain": 1, "sea_depth": 3, "day": 80.5}
+    assert_inputs(read_sea(pd.DataFrame([values]), warm_layer=True), **values)

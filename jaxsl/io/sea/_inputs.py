@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxsl._core.errors import InputError
 from jaxsl.io.meanings._column import Column, in_use, raise_problems
@@ -206,3 +207,16 @@ class Inputs:
             raise InputError(f"the warm layer needs times, but {cause}; try --use day=NAME")
         how = "the times are taken for UTC" if timing.utc_offset is None else "from the times"
         self.found["day"] = Input(days, " ".join(timing.columns), "days", how)
+
+    def order_in_time(self) -> np.ndarray:
+        """The rows by time, one platform after another."""
+        labels, day = self._survey.timing.labels, pd.Series(self.found["day"].values)
+        platform = np.zeros(len(day), int) if labels is None else pd.factorize(labels)[0]
+        repeats = (pd.DataFrame({0: day, 1: platform}).duplicated() & day.notna()).sum()
+        if repeats > 0.1 * len(day):
+            self.notes.append(
+                f"{repeats} times recur, so the warm layer follows the rows and starts afresh "
+                "where time turns back; for several platforms, set `label` in a site file"
+            )
+            return np.arange(len(day))[:: -1 if day.diff().median() < 0 else 1]
+        return np.lexsort((day, platform, day.groupby(platform).transform("min")))

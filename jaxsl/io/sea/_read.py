@@ -76,7 +76,8 @@ class SeaRecord:
         neutral: whether the wind is the equivalent neutral one.
         time: datetime64 on the file's own clock, or None if it has no sure dates.
         utc_offset: the hours by which that clock is ahead of UTC, or None if it is not stated.
-        keys: the file's own columns of times and labels.
+        keys: the file's own columns of times and labels, or only the labels if there is a `time`.
+        order: the rows that `arguments` hold: by time for the warm layer, and else as they are.
         notes: what was assumed, left out and repaired.
     """
 
@@ -87,12 +88,17 @@ class SeaRecord:
     time: np.ndarray | None
     utc_offset: float | None
     keys: pd.DataFrame
+    order: np.ndarray
     notes: list[str]
+
+    def _values(self) -> dict[str, Any]:
+        every = {role: each.values for role, each in self.inputs.items()}
+        return {role: x[self.order] if np.ndim(x) else x for role, x in every.items()}
 
     @property
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments of the scheme, or of `warm_layer.scan` if read for that."""
-        given = {role: each.values for role, each in self.inputs.items()}
+        given = self._values()
         given |= {"scheme": self.scheme, "gusts": bool(SCHEMES[self.scheme].gustiness)}
         given |= {"cool_skin": self.cool_skin} | ({"neutral": True} if self.neutral else {})
         given |= _velocities(given)[0]
@@ -103,7 +109,7 @@ class SeaRecord:
     @property
     def has_direction(self) -> np.ndarray:
         """Where the wind's direction is known, so that the stress has true components."""
-        return _velocities({role: each.values for role, each in self.inputs.items()})[1]
+        return _velocities(self._values())[1]
 
 
 def survey(table: FileTable, site: SiteKeys) -> Survey:
@@ -165,9 +171,14 @@ def record_of(
     if unused := [r for r, text in use.items() if text is not None and r not in inputs.found]:
         raise InputError(f"{scheme} would not use {unused[0]} here; leave it out")
     timing, table = found.timing, found.table
-    times, keys = None if timing.undecided else timing.times, table.frame[timing.columns]
+    times = None if timing.undecided else timing.times
+    labels = sum(each is not None for each in (timing.labels, timing.groups))
+    keys = table.frame[timing.columns[0 if times is None else len(timing.columns) - labels :]]
+    order = inputs.order_in_time() if warm_layer else np.arange(found.rows)
     notes = table.notes + absent + inputs.notes
-    return SeaRecord(scheme, inputs.found, has_skin, neutral, times, timing.utc_offset, keys, notes)
+    return SeaRecord(
+        scheme, inputs.found, has_skin, neutral, times, timing.utc_offset, keys, order, notes
+    )
 
 
 def read_sea(
@@ -192,7 +203,7 @@ def read_sea(
         use: for a role such as "wind" or "z", a column's name, an SI number, or None for none.
         units: for a column's name, its true unit.
         cool_skin: whether to model the skin; by default yes, unless the file gives its temperature.
-        warm_layer: also read what `warm_layer.scan` needs. It takes the rows in order of time.
+        warm_layer: also read what `warm_layer.scan` needs. `arguments` are then in order of time.
         site: a TOML site file, or a mapping with its keys, for what the file does not say.
         **options: any key of a site file, which overrides it.
 

@@ -24,16 +24,11 @@ _SHORTEST = 1024
 _OPTIONAL = ("rain", "phase_speed", "peak_period", "wave_height", "wind_direction", *CURRENTS)
 
 
-def _padded(record: SeaRecord, order: np.ndarray) -> SeaRecord:
-    """In this order, and then missing up to one of a few lengths, which share their programs."""
-    step = max(_SHORTEST, 2 ** (len(order).bit_length() - 3))
-    blanks = np.full(-len(order) % step, np.nan)
-    series = {
-        role: each._replace(values=np.append(each.values[order], blanks))
-        for role, each in record.inputs.items()
-        if np.ndim(each.values)
-    }
-    return dataclasses.replace(record, inputs=record.inputs | series)
+def _padded(record: SeaRecord) -> SeaRecord:
+    """With its last row repeated up to one of a few lengths, which share compiled programs."""
+    step = max(_SHORTEST, 2 ** (len(record.order).bit_length() - 3))
+    order = np.pad(record.order, (0, -len(record.order) % step), "edge")
+    return dataclasses.replace(record, order=order)
 
 
 def _solved(record: SeaRecord) -> dict[str, Any]:
@@ -54,19 +49,16 @@ def _solved(record: SeaRecord) -> dict[str, Any]:
 
 def flux_table(record: SeaRecord) -> pd.DataFrame:
     """A row for each of the file's, in its order. The warm layer runs in the order of time."""
-    count, day = len(record.keys), record.inputs.get("day")
-    order = np.argsort(day.values, kind="stable") if day else np.arange(count)
-    solved = _solved(_padded(record, order))
+    count, order = len(record.order), record.order
+    solved = _solved(_padded(record))
     columns = {name: np.resize(np.asarray(x), count) for name, x in solved.items()}
     table = pd.DataFrame(columns, index=order).sort_index()
     table["status"] = table["status"].map({int(code): code.name for code in Status})
-    keys = record.keys
-    if record.time is not None:
-        keys = pd.DataFrame({"time": record.time})
-        if zone := zone_text(record.utc_offset):
-            form = "%Y-%m-%d %H:%M:%S" + ".%f" * bool(keys["time"].dt.microsecond.any())
-            keys["time"] = keys["time"].dt.strftime(form) + zone
-    return pd.concat([keys, table], axis=1)
+    times = None if record.time is None else pd.Series(record.time, name="time")
+    if times is not None and (zone := zone_text(record.utc_offset)):
+        form = "%Y-%m-%d %H:%M:%S" + ".%f" * bool(times.dt.microsecond.any())
+        times = times.dt.strftime(form) + zone
+    return pd.concat([times, record.keys, table], axis=1)
 
 
 def review(record: SeaRecord, table: pd.DataFrame) -> list[str]:
@@ -82,7 +74,9 @@ def review(record: SeaRecord, table: pd.DataFrame) -> list[str]:
     ]
     warnings = [f"the MISSING records lack {', '.join(lacking)}"] * bool(missing.any())
     if invalid.any():
-        warnings.append(f"for the INVALID records, check {_suspects(record, invalid)}")
+        warnings.append(
+            f"for the INVALID records, check {_suspects(record, invalid[record.order])}"
+        )
     if (missing | invalid).all():
         raise InputError(f"no record has fluxes, so nothing was written; {'; '.join(warnings)}")
     return warnings
