@@ -1,6 +1,6 @@
 """Every root of the coupled equations at one point, by a dense scan in NumPy and SciPy.
 
-Nothing here calls jaxsl. Each function returns the roots' zeta, the one nearest neutral first.
+Nothing here calls jaxsl. Each function returns the roots, the one nearest neutral first.
 """
 
 import numpy as np
@@ -134,3 +134,49 @@ def sea_roots(x, count=400):
                 found[round(solution.x[0], 4)] = 0.01 * np.sinh(solution.x[0])
     # In a calm, the root lies close to the zeta at which the gusts grow without bound.
     return sorted(found.values(), key=abs) if found or count > 400 else sea_roots(x, 4000)
+
+
+def balance_roots(name, x):
+    """A skin under gusts, with Zilitinkevich's z0h. Returns (zeta, its temperature) pairs.
+
+    At each zeta the conductances are known, and the balance falls steadily with the temperature.
+    """
+    theta, q, z, z0m, pressure = x["theta"], x["q"], x["z"], x["z0m"], x["pressure"]
+    density = pressure / (287.04 * theta * (1 + 0.61 * q))
+
+    def state(zeta):
+        def layer(z0, heat):
+            return np.log(z / z0) - psi(name, zeta, heat) + psi(name, zeta * z0 / z, heat)
+
+        ustar = _friction(x["wind"], zeta, z, layer(z0m, False))
+        z0h = z0m * np.exp(-np.minimum(0.04 * np.sqrt(z0m * ustar / viscosity(theta)), 30))
+        resistance = layer(z0h, True) / (KAPPA * ustar)
+
+        def fluxes(skin):
+            t = skin - 273.15
+            water = 611.21 * np.exp(17.502 * t / (240.97 + t)) * (1.0007 + 3.46e-8 * pressure)
+            ice = 611.15 * np.exp(22.452 * t / (272.55 + t)) * (1.0003 + 4.18e-8 * pressure)
+            e = np.minimum(ice if x["ice"] else water, pressure)
+            wq = (0.622 * e / (pressure - 0.378 * e) - q) / (resistance + x["surface_resistance"])
+            wtheta, latent = (
+                (skin - theta) / resistance,
+                2.835e6 if x["ice"] else 2.501e6 - 2370 * t,
+            )
+            left = (1 - x["albedo"]) * x["shortwave"] - density * (1004.67 * wtheta + latent * wq)
+            left += x["emissivity"] * (x["longwave"] - 5.67e-8 * skin**4)
+            return wtheta, wq, left - x["ground_conductance"] * (skin - x["ground_temperature"])
+
+        low, high = 150.0 + 0 * zeta, min(x["max_temperature"], 500.0) + 0 * zeta
+        for _ in range(52):
+            middle = (low + high) / 2
+            low, high = np.where(fluxes(middle)[2] > 0, (middle, high), (low, middle))
+        wtheta, wq, _ = fluxes(low)
+        flux = 9.81 * (wtheta / theta + 0.61 * wq / (1 + 0.61 * q))
+        return np.nan_to_num(-z * KAPPA * flux / ustar**3 - zeta, nan=1.0), low
+
+    grid = 1e-3 * np.sinh(np.linspace(-21, 21, 2001))
+    with np.errstate(all="ignore"):
+        values = state(grid)[0]
+        crossings = np.flatnonzero(values[:-1] * values[1:] < 0)
+        roots = (brentq(lambda at: state(at)[0], *grid[i : i + 2], xtol=1e-12) for i in crossings)
+        return [(zeta, float(state(zeta)[1])) for zeta in sorted(roots, key=abs)]

@@ -9,6 +9,7 @@ body of a reduction over two copies of its arguments.
 import functools
 from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any, TypeVar
 
 import jax
@@ -32,8 +33,6 @@ _ARITHMETIC = frozenset(
     tanh xor shift_left shift_right_arithmetic bitcast_convert_type broadcast_in_dim reshape
     squeeze""".split()  # noqa: SIM905
 )
-# What a tuple in the reduction holds.
-_EMPTY, _ARGUMENTS, _RESULTS = np.float32([0, 1, 2])
 
 
 def _is_arithmetic(jaxpr: Jaxpr) -> bool:
@@ -73,42 +72,51 @@ def _in_line(*operands: Array, jaxpr: Jaxpr, shape: tuple[int, ...]) -> list[Arr
     return [jnp.broadcast_to(x, shape) for x in results]
 
 
-def _slots(values: Sequence[Any]) -> list[tuple[np.dtype, int]]:
+def _slots(values: Sequence[Any], wide: np.dtype) -> list[tuple[np.dtype, int]]:
     """A place for each value: its type, and how many of that type came before it."""
     seen: Counter[np.dtype] = Counter()
     places = []
     for value in values:
-        places.append((value.dtype, seen[value.dtype]))
-        seen[value.dtype] += 1
+        dtype = wide if value.dtype.kind == "f" else value.dtype
+        places.append((dtype, seen[dtype]))
+        seen[dtype] += 1
     return places
 
 
 def _as_reduction(*operands: Array, jaxpr: Jaxpr, shape: tuple[int, ...]) -> list[Array]:
-    inputs, outputs = _slots(operands), _slots([x.aval for x in jaxpr.outvars])
+    # XLA refuses a reduction of two types of float, so all travel in the wider.
+    types = [[x.aval for x in side] for side in (jaxpr.invars, jaxpr.outvars)]
+    wide = np.result_type(np.float32, *(x.dtype for x in chain(*types) if x.dtype.kind == "f"))
+    inputs, outputs = (_slots(side, wide) for side in types)
     zeros = {slot: np.zeros((), slot[0]) for slot in (*inputs, *outputs)}
-
+    # The first of a tuple says whether it holds nothing, the arguments or the results.
+    empty, fresh, done = np.arange(3, dtype=wide)
     # StableHLO's canonicaliser walks every path through a body, for minutes, but enters no call.
     evaluate = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr, ()))
 
     def filled(slots: Sequence[Any], values: Sequence[Any]) -> list[Any]:
-        return list((zeros | dict(zip(slots, values, strict=True))).values())
+        cast = map(jax.lax.convert_element_type, values, (dtype for dtype, _ in slots))
+        return list((zeros | dict(zip(slots, cast, strict=True))).values())
+
+    def taken(slots: Sequence[Any], held: Sequence[Any], avals: Sequence[Any]) -> list[Array]:
+        values = map(dict(zip(zeros, held, strict=True)).__getitem__, slots)
+        return list(map(jax.lax.convert_element_type, values, (x.dtype for x in avals)))
 
     def combine(left: list[Array], right: list[Array]) -> list[Array]:
         """It is associative and has an identity, so any order of reduction gives the results."""
-        takes_left = jax.lax.eq(right[0], _EMPTY)
+        takes_left = jax.lax.eq(right[0], empty)
         kind, *held = map(functools.partial(jax.lax.select, takes_left), left, right)
-        given, is_new = dict(zip(zeros, held, strict=True)), jax.lax.eq(kind, _ARGUMENTS)
-        results = filled(outputs, evaluate(*(given[x] for x in inputs)))
-        pick = functools.partial(jax.lax.select, is_new)
-        return list(map(pick, [_RESULTS, *results], [kind, *held]))
+        results = filled(outputs, evaluate(*taken(inputs, held, types[0])))
+        pick = functools.partial(jax.lax.select, jax.lax.eq(kind, fresh))
+        return list(map(pick, [done, *results], [kind, *held]))
 
     def twice(x: Array) -> Array:
         axes = tuple(range(len(shape) - np.ndim(x), len(shape)))
         return jax.lax.broadcast_in_dim(x, (*shape, 2), axes)
 
-    arrays = list(map(twice, [_ARGUMENTS, *filled(inputs, operands)]))
-    _, *reduced = jax.lax.reduce(arrays, [_EMPTY, *zeros.values()], combine, [len(shape)])
-    return list(map(dict(zip(zeros, reduced, strict=True)).__getitem__, outputs))
+    arrays = list(map(twice, [fresh, *filled(inputs, operands)]))
+    _, *reduced = jax.lax.reduce(arrays, [empty, *zeros.values()], combine, [len(shape)])
+    return taken(outputs, reduced, types[1])
 
 
 def _batched(values: Sequence[Array], dims: Sequence[Any], jaxpr: Jaxpr, shape: Any) -> Any:

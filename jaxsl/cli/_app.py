@@ -21,6 +21,7 @@ _COMMANDS = (
     "grid",
     "sea",
     "export",
+    "bench",
 )
 
 app = typer.Typer(

@@ -1,13 +1,13 @@
 """What every command needs: JAX set up, notes on standard error, JSON on standard output."""
 
 import json
-import os
 import re
 import sys
-from pathlib import Path
 from typing import Any
 
 import typer
+
+from jaxsl.cli._cache import keep_compiled_programs as _keep_compiled_programs
 
 
 def start_jax() -> None:
@@ -16,20 +16,6 @@ def start_jax() -> None:
 
     jax.config.update("jax_enable_x64", True)
     _keep_compiled_programs()
-
-
-def _keep_compiled_programs() -> None:
-    import jax
-
-    if jax.config.jax_compilation_cache_dir is None:
-        try:
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsl"
-            cache.mkdir(parents=True, exist_ok=True, mode=0o700)
-        except (OSError, RuntimeError):  # no home, or a read-only one: compile each time
-            return
-        if os.access(cache, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(cache))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 def with_flags(text: str) -> str:

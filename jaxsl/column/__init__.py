@@ -1,5 +1,6 @@
 """A differentiable single-column model that takes your own physics (see docs/column.md)."""
 
+from jaxsl.column._balance import SurfaceBalance
 from jaxsl.column._case import Case
 from jaxsl.column._fields import per_column
 from jaxsl.column._forcing import Advection, Series
@@ -37,6 +38,7 @@ __all__ = [
     "Sounding",
     "State",
     "Surface",
+    "SurfaceBalance",
     "SurfaceExchange",
     "SurfaceFlux",
     "SurfaceTemperature",

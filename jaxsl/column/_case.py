@@ -18,7 +18,7 @@ class Case(eqx.Module):
     Attributes:
         faces: heights of the cell faces in m, rising from 0; see `stretched_grid`.
         initial: the `State` at time 0. Its precision is the run's.
-        surface: a `SurfaceTemperature`, a `SurfaceFlux`, `NoSlip` or your own `Surface`.
+        surface: a `SurfaceTemperature`, `SurfaceFlux`, `SurfaceBalance`, `NoSlip` or your own.
         coriolis: f in 1/s, negative in the southern hemisphere.
         ug, vg: the geostrophic wind in m/s: numbers, one value for each cell, or a `Series`.
         duration: seconds to run, a plain number.

@@ -12,7 +12,9 @@ from jaxtyping import Array
 
 from jaxsl._core.arrays import _as_array
 from jaxsl._core.errors import InputError
-from jaxsl._core.validation import Validator
+from jaxsl._core.validation import Validator, is_built_in
+from jaxsl.surface.roughness._momentum import MomentumRoughness
+from jaxsl.surface.roughness._scalar import ScalarRoughness
 
 _Tree = TypeVar("_Tree")
 _Result = TypeVar("_Result")
@@ -78,6 +80,8 @@ def _fields(tree: Any) -> dict[int, _Field]:
             found.update({count: enclosing} if enclosing else {})
             count += 1
             return
+        if isinstance(node, MomentumRoughness | ScalarRoughness) and not is_built_in(node):
+            enclosing = None  # Its arrays are weights, unless it declares them itself.
         fields = dataclasses.fields(node) if isinstance(node, eqx.Module) else ()
         declared = {field.name: field.metadata.get("column") for field in fields}
         entered = iter([False])  # The node itself is not a leaf, and each of its children is.

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxsl._core.arrays import Values
 from jaxsl._core.serialization import exportable
 from jaxsl._core.status import Status
-from jaxsl._core.validation import HIGHEST_SPEED, HIGHEST_TEMPERATURE, LOWEST_TEMPERATURE
+from jaxsl._core.validation import HIGHEST_SPEED, HIGHEST_TEMPERATURE, LOWEST_Q, LOWEST_TEMPERATURE
 from jaxsl.closures._closure import Closure
 from jaxsl.column._fields import per_column
 from jaxsl.column._grid import Grid
@@ -48,7 +48,7 @@ def is_kelvin(theta: Array) -> Array:
 
 def is_humidity(q: Array) -> Array:
     """Whether a specific humidity is plausible in kg/kg, and so not in g/kg."""
-    return (q >= 0) & (q <= 0.1)
+    return (q >= LOWEST_Q) & (q <= 0.1)
 
 
 def virtual_flux(wtheta: Any, wq: Any, theta: Any, q: Any) -> Array:
@@ -103,6 +103,7 @@ class SurfaceExchange(NamedTuple):
         drag: the stress over the lowest cell's wind, m/s; ustar^2/wind by default.
         damping: a `State` of how fast each flux falls as its variable rises in the lowest cell,
             m/s. It keeps long steps stable. By default it comes from differentiating the fluxes.
+        report: further numbers by name, whose means become `Run.surface`.
     """
 
     ustar: Any
@@ -111,6 +112,7 @@ class SurfaceExchange(NamedTuple):
     status: Any = Status.OK
     drag: Any = None
     damping: State | None = None
+    report: dict[str, Any] | None = None
 
 
 class Diffusivities(NamedTuple):

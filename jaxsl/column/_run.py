@@ -28,6 +28,8 @@ class Run(eqx.Module):
         q, moisture_flux: specific humidity (kg/kg) and its flux (m/s); None in a dry run.
         tendency: a `State` of the rates of change, per second, by subsidence and the case's
             `tendencies`; None if it has neither.
+        surface: what the surface reports, by name, or None. A `SurfaceBalance` has `theta_surface`
+            and the terms of its balance, as in `jaxsl.EnergyBalance`.
     """
 
     time: Array
@@ -45,6 +47,7 @@ class Run(eqx.Module):
     q: Array | None = None
     moisture_flux: Array | None = None
     tendency: State | None = None
+    surface: dict[str, Array] | None = None
 
     @property
     def wtheta(self) -> Array:
@@ -114,7 +117,7 @@ class Run(eqx.Module):
             raise ValueError(
                 f"{error}\nA point is one interval of one column. A column is also INVALID unless "
                 "its faces rise from 0, its times increase, K >= 0, asymptote > 0, z0 is below "
-                "the lowest cell's centre, 0 <= q <= 0.1, |coriolis| step < 0.2, subsidence "
+                "the lowest cell's centre, q <= 0.1, |coriolis| step < 0.2, subsidence "
                 "crosses less than a cell in a step, and its physics does not blow up."
             ) from None
         return self

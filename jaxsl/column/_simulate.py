@@ -138,6 +138,7 @@ def _run_column(closure: Closure, steps: int, intervals: int, given: tuple[Case,
         q=mean.q,
         moisture_flux=flux.q,
         tendency=as_state(means.tendency) if means.tendency else None,
+        surface=jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), means.report),
     )
 
 

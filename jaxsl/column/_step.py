@@ -50,6 +50,7 @@ class Means(NamedTuple):
     ustar: Array
     tendency: Variables | None
     geostrophic: list[Array | None]
+    report: dict[str, Array] | None
 
 
 def has_failed(status: Array) -> Array:
@@ -155,7 +156,8 @@ class ColumnModel(eqx.Module):
         applied = [x - link * rate[0] for x, link, rate in zip(lowest, links, rates, strict=False)]
         winds = zip((ug, vg), self.geostrophic, strict=True)
         changing = [now if isinstance(given, Series) else None for now, given in winds]
-        return rates, Means(state, applied, ground.ustar, tendency, changing), ground.status
+        means = Means(state, applied, ground.ustar, tendency, changing, ground.report)
+        return rates, means, ground.status
 
 
 def integrate(model: ColumnModel) -> tuple[Variables, Means, Array]:

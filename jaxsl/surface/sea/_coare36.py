@@ -129,7 +129,9 @@ class _Coare36Inputs(SeaInputs):
             usual = _usual_wave_height(speed, wind, geometry.height)
             height = usual if height is None else jnp.where(jnp.isnan(height), usual, height)
             waves = SeaState(speed, check.between(height, 0, _HIGHEST_WAVES))
-            geometry = geometry._replace(z0m=EitherMomentum(is_known.astype(wind.dtype), waves, geometry.z0m))
+            geometry = geometry._replace(
+                z0m=EitherMomentum(is_known.astype(wind.dtype), waves, geometry.z0m)
+            )
         if self.ice is None:
             return geometry
         frozen, z0m, z0h = self.ice
