@@ -369,3 +369,10 @@ def test_a_sound_tower_passes_the_checks_unless_its_pressure_is_of_sea_level():
 def test_a_column_of_flags_is_no_measurement_whatever_its_name(read):
     text = "WS_2m,WS_8m,WQ\n3,4,0\n3,5,0\n"
     assert read(text, columns={"WS_2m": {"flag": "WQ"}}).wq.size == 0
+
+
+def test_a_second_sensor_and_a_plots_name_give_no_height():
+    table = pd.DataFrame({"WS_4m": [2.0], "WS_10m": 3.0, "SWC_FF1_0.30_1": 24.0})
+    assert jaxsl.read_profiles(table).wind.shape == (1, 2)
+    with pytest.raises(jaxsl.InputError, match="height is unknown"):
+        jaxsl.read_profiles(table.assign(Temperature_Avg=14.0, Temperature2_Avg=14.1))

@@ -60,17 +60,23 @@ def test_arms_eddy_covariance_streams():
         "sonic_temperature": (302.5, "K", air),
         "air_temperature": (300, "K", air | {"long_name": "Mean of the high frequency samples"}),
         "ch4_mixing_ratio": (1950, "nmol/mol"),
+        "latent_flux": (200, "W/m^2"),
+        "flag_latent_flux": ([0, 1, 2], "1"),
     }
     obs = read_profiles(arm("ecorsf", WINDS | variables), height=3)
     assert_allclose(obs.theta, np.full((6, 1), 300.029), atol=1e-3)
     assert_allclose(obs.wtheta, np.full((6, 1), 120 / 1.177 / 1005), 2e-3)
     assert not obs.q.size
+    assert np.isnan(obs.wq[:, 0]).tolist() == [0, 0, 1] * 2
 
 
-def test_arms_bowen_ratio_fluxes_are_downward_whatever_their_standard_name():
-    latent = (-300, "W/m^2", {"standard_name": "surface_upward_latent_heat_flux"})
-    obs = read_profiles(arm("30ebbr", WINDS | {"latent_heat_flux": latent}))
-    assert_allclose(obs.wq, 300 / 1.225 / 2.465e6, 5e-3)
+@pytest.mark.parametrize("stream", ["30ebbr", "30baebbr"])
+def test_arms_bowen_ratio_fluxes_are_downward_whatever_their_standard_name(stream):
+    upward = "W/m^2", {"standard_name": "surface_upward_latent_heat_flux"}
+    fluxes = {"latent_heat_flux": (-300, *upward)}
+    if stream == "30baebbr":
+        fluxes = {"latent_heat_flux": (-900, *upward), "be_latent_heat_flux": (-300, *upward)}
+    assert_allclose(read_profiles(arm(stream, WINDS | fluxes)).wq, 300 / 1.225 / 2.465e6, 5e-3)
 
 
 def test_arms_weather_station_has_one_anemometer_and_no_skin():

@@ -132,3 +132,12 @@ def test_what_cannot_be_joined(other, options, cause):
     winds = series("2020-01-01", "30min", WS_2m=[1, 2], WS_8m=5.0)
     with pytest.raises(jaxsl.InputError, match=cause):
         jaxsl.read_profiles([winds, other], **options)
+
+
+@pytest.mark.parametrize("clocks", [["23:00", "23:30", "00:00", "00:30"], [2300, 2330, 0, 30]])
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_clock_named_after_its_zone_and_a_midnight_on_the_old_date(clocks, step):
+    days = ["2016-03-14"] * 3 + ["2016-03-15"]
+    table = pd.DataFrame({"Date": days, "MST": clocks, "WS_2m": 2.0, "WS_10m": 3.0})
+    expected = pd.date_range("2016-03-14 23:00", periods=4, freq="30min")
+    np.testing.assert_array_equal(jaxsl.read_profiles(table[::step]).time, expected[::step])

@@ -211,9 +211,11 @@ def _as_written(table: FileTable, names: list[str], form: str) -> list[np.ndarra
 def _clock_by_its_values(table: FileTable, days: np.ndarray) -> dict[str, str]:
     """Where dates repeat, the first column of times of day that tells their records apart."""
     dates = len(pd.unique(days))
-    for name in table.frame.columns:
-        if _is_clock(table.frame[name]) and len(table.frame.groupby([days, name])) > dates:
-            return {"clock": name}
+    for name, column in table.frame.items():
+        # Named after its zone, it may hold numbers such as 1330.
+        is_zone = re.fullmatch("utc|gmt|local|lst|(ak|[ecmph])st|[cm]e[tz]", str(name).lower())
+        if (_is_clock(column) or is_zone) and len(table.frame.groupby([days, name])) > dates:
+            return {"clock": str(name)}
     return {}
 
 
@@ -223,7 +225,8 @@ def _mend_midnights(times: np.ndarray, notes: list[str]) -> np.ndarray:
     back = np.flatnonzero(steps < 0 * day)
     forward = steps[steps > 0 * day] if back.size else back
     if len(forward) <= len(back):
-        return times
+        is_newest_first = len(back) > (steps > 0 * day).sum() > 0
+        return _mend_midnights(times[::-1], notes)[::-1] if is_newest_first else times
     at_midnight = times[back + 1] == times[back].astype("M8[D]")
     late = back[at_midnight & (steps[back] + day <= np.sort(forward)[len(forward) // 2])] + 1
     if late.size:
