@@ -17,6 +17,7 @@ BUOY = """\
 2020 01 15 02 00  130  5.0  6.5 99.00 99.00 1015.0  16.0  17.0  12.0
 """
 HEIGHTS = ["--use", "z=4", "--use", "z_theta=3"]
+FLOW = {"wspd": 5.0, "wdir": [270, np.nan, 270], "cspd": [1, 1, np.nan], "cdir": 180}
 
 
 @pytest.fixture
@@ -49,8 +50,7 @@ def fluxes(run_cli, tmp_path):
 
 def test_a_current_the_components_and_the_air_at_ten_metres(fluxes):
     """From the west at 5 m/s, over water that runs south at 1 m/s; then one of each is unknown."""
-    flow = {"wdir": [270, np.nan, 270], "cspd": [1, 1, np.nan], "cdir": 180}
-    found = fluxes("--scheme", "ncar", wspd=5.0, **flow)
+    found = fluxes("--scheme", "ncar", **FLOW)
     np.testing.assert_allclose(found.wind_10m, [np.hypot(5, 1), 5, 5], 1e-6)
     np.testing.assert_allclose(found.stress_v / found.stress_u, [0.2, np.nan, 0], atol=1e-6)
     np.testing.assert_allclose(found.temperature_10m, 289.15, atol=0.002)
@@ -61,6 +61,7 @@ def test_a_current_the_components_and_the_air_at_ten_metres(fluxes):
     np.testing.assert_allclose(found.ustar**2, drag * speed**2, 2e-3)
 
 
+@pytest.mark.long
 def test_a_neutral_wind_and_a_specific_humidity(fluxes):
     found = fluxes("--scheme", "ncar", "--use", "q=qa", U10N=[4.0, 9], qa=9.0, sst=20.0)
     np.testing.assert_allclose(found.neutral_wind_10m, [4, 9], 1e-5)
@@ -69,7 +70,7 @@ def test_a_neutral_wind_and_a_specific_humidity(fluxes):
 
 
 def test_times_keep_their_zone_and_a_run_with_no_flux_fails(fluxes):
-    air = {"wspd": [5.0], "time": "2021-03-04 00:00+10:00"}
+    air = FLOW | {"time": "2021-03-04 00:00+10:00"}
     assert fluxes("--scheme", "ncar", **air).time[0] == "2021-03-04 00:00:00+10:00"
     with pytest.raises(AssertionError, match=r"no record has fluxes.*sst, which may be frozen"):
         fluxes("--scheme", "ncar", **air, sst=-8.0)
@@ -107,7 +108,8 @@ def test_noaas_cruise_with_waves_and_the_warm_layer(run_cli, shared_data, tmp_pa
 @pytest.mark.parametrize(
     "name", ["ncar", *(pytest.param(x, marks=pytest.mark.long) for x in ("coare36", "ecmwf"))]
 )
-def test_a_grid_gives_what_the_arrays_give(run_cli, tmp_path, name):
+def test_a_grid_gives_what_the_arrays_give(run_cli, tmp_path, monkeypatch, name):
+    monkeypatch.setattr("jaxsl.grid._kernel.BLOCK", 8)
     air = {"wind": 8.0, "temperature": 289.0, "relative_humidity": 0.8, "sea_temperature": 290.0}
     fields = xr.Dataset({key: ("x", [value] * 2) for key, value in air.items()})
     fields["pr"] = ("x", [0.001] * 2, {"standard_name": "rainfall_flux", "units": "kg m-2 s-1"})

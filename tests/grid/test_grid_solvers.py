@@ -291,3 +291,16 @@ def test_importing_loads_neither_pandas_nor_xarray():
     code = "import sys, jaxsl.grid; print(*{'pandas', 'xarray', 'dask'} & set(sys.modules))"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert run.stdout.strip() == ""
+
+
+def test_tiles_steps_and_the_balances_own_units():
+    wind = xr.DataArray([5.0, np.nan], dims="x")
+    air = {"theta": 290, "theta_surface": 290, "z": 10, "z0m": 0.1}
+    found = grid.solve_bulk("dyer1974", wind=wind, where=wind.notnull(), steps=2, **air)
+    np.testing.assert_allclose(found.ustar, [0.4 * 5 / np.log(100), 0])
+    assert conversion("surface_resistance", "s cm-1", "").scale == 100
+    assert conversion("heat_capacity", "kJ m-2 K-1", "").scale == 1000
+    with pytest.raises(TypeError, match="longwave"):
+        grid.solve_energy_balance(
+            "dyer1974", wind=wind, theta=290, z=10, z0m=0.1, shortwave=0, albedo=0
+        )

@@ -262,7 +262,7 @@ def test_a_flag_that_is_mostly_set_is_only_reported(read):
 
 
 @pytest.mark.parametrize(
-    ("names", "stop", "first"), [(["u", "v", "w"], 120, 101), (["w"], 160, 101), (["w"], 130, 131)]
+    ("names", "stop", "first"), [(["u", "v", "w"], 120, 101), (["w"], 220, 101), (["w"], 130, 131)]
 )
 def test_frozen_stretches_keep_their_first_sample(read, names, stop, first):
     table = frame()
@@ -271,7 +271,7 @@ def test_frozen_stretches_keep_their_first_sample(read, names, stop, first):
 
 
 def test_calm_air_may_repeat_a_coarse_value_but_four_zeros_are_no_sample(read):
-    table = frame().assign(w=np.repeat(MEASURED[:5, 2], 80) + 0.01 * (np.arange(SIZE) % 240 < 3))
+    table = frame().assign(w=np.repeat(MEASURED[:2, 2], 200))
     table.loc[:159, "w"] = np.repeat(MEASURED[:80, 2], 2)
     table.loc[FAULTY, ["u", "v", "w", "Ts"]] = 0.0
     assert_array_equal(lost(read(table)), FAULTY)

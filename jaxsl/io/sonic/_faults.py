@@ -17,7 +17,7 @@ _DIAGNOSTICS = (
 _OF_A_GAS = re.compile(r"irga(?!son)|\bli|7[257]00|co2|h2o|ch4|gas|ec1[05]|kh2|\bga\b|agc|cell")
 # A stretch is frozen after this many seconds: of the three winds together, of one channel that
 # seldom repeats itself, and of any one channel.
-_ALL_WINDS, _LIVELY_CHANNEL, _ONE_CHANNEL, _FEWEST_REPEATS = 1.0, 5.0, 30.0, 10
+_ALL_WINDS, _LIVELY_CHANNEL, _ONE_CHANNEL, _FEWEST_REPEATS = 1.0, 10.0, 30.0, 10
 
 
 def _faulty(words: np.ndarray) -> np.ndarray | None:

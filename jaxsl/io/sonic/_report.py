@@ -53,7 +53,7 @@ def review(record: SonicRecord, periods: pd.DataFrame, min_coverage: float) -> l
         )
     if usable.empty:
         gaps = [np.isnan(values).sum() for values in record.channels.values()]
-        worst = f"{record.columns[np.argmax(gaps)]} has most gaps; " * (max(gaps) > min(gaps))
+        worst = f"{record.columns[np.argmax(gaps)]} has most gaps; " * bool(np.ptp(gaps))
         raise InputError(
             f"no period is usable: the best has {periods['coverage'].max():.1%} of its samples and "
             f"needs {min_coverage:.0%}; {worst}shorten --period or lower --min-coverage"
