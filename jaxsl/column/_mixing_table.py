@@ -22,6 +22,8 @@ _ROW_BITS, _OCTAVES, _KNEE = 5, 28, 2.0**-8
 _SIDE_ROWS = _OCTAVES << _ROW_BITS
 # ln |Ri| rises by at least this much times the change of ln(1 + 1/phi). Dyer's rises by 1 or more.
 _LEAST_RISE = 0.2
+# The trace of the fluxes' Jacobian keeps at least this share of what it would be at a fixed K.
+_LEAST_TRACE = 0.5
 # The damping covers the steepest K within this share of a face's Ri, which a stage may cross.
 _REACH = 0.3
 
@@ -54,26 +56,42 @@ def _inverse_phi(closure: Closure, zeta: np.ndarray) -> tuple[Array, Array]:
     return reach * inverse[:, 0] ** 2 / inverse[:, 1], inverse
 
 
-def _rising(size: Array, inverse: Array) -> Array:
-    """|Ri|, raised where it is level or falls with |zeta|: K would jump there, and now ramps."""
-    level, index = jnp.log1p(inverse), np.arange(size.size)
-    change = jnp.abs(level - level[index - np.sign(index - _UNSTABLE_NODES)]).max(axis=1)
-    least = jnp.exp(_LEAST_RISE * _running(jnp.sum, change))
+def _well_posed(size: Array, inverse: Array) -> Array:
+    """|Ri|, raised so that K ramps wherever it would change too fast for diffusion.
+
+    Where Ri is level or falls with |zeta|, K would jump. Where K_h falls much faster than 2 K_m,
+    the trace that `_damping` describes would be negative: small layers would then grow, the faster
+    the finer the grid, and so would every derivative of the run.
+    """
+    index = np.arange(size.size)
+    inner = index - np.sign(index - _UNSTABLE_NODES)
+    level = jnp.log1p(inverse)
+    steady = _LEAST_RISE * jnp.abs(level - level[inner]).max(axis=1)
+    twice_m, f_h = 2 * inverse[:, 0] ** 2, inverse[:, 0] * inverse[:, 1]
+    excess, total = f_h - twice_m, f_h + twice_m
+    diffusive = (excess[inner] - excess) / ((1 - _LEAST_TRACE) * (total + total[inner]) / 2)
+    least = jnp.exp(jnp.minimum(_running(jnp.sum, jnp.maximum(steady, diffusive)), 40.0))
     return _running(jnp.max, size / least) * least
 
 
 def _damping(ri: Array, inverse: Array) -> Array:
     """Half of how fast the fluxes can grow with the gradients, over l^2 S.
 
-    With K = l^2 S f(Ri), their Jacobian has the trace 2 f_m + f_h + Ri d(f_h - 2 f_m)/dRi.
+    With K = l^2 S f(Ri) and ' for d/d ln Ri, their Jacobian has the trace
+    2 f_m + f_h + f_h' - 2 f_m' and the determinant 2 f_m (f_h + f_h') - 3 f_m' f_h. If its
+    eigenvalues are complex, a step is stable only under a damping of the second over the first.
     """
     f_m, f_h = inverse[:, 0] ** 2, inverse[:, 0] * inverse[:, 1]
     total = jnp.abs(ri)[None] + jnp.abs(ri)[:, None] + 1e-9
     apart = 2 * jnp.sign(ri)[:, None] * (ri[None] - ri[:, None]) / total  # about the step in ln Ri
-    change = (f_h - 2 * f_m)[None] - (f_h - 2 * f_m)[:, None]
     nearness = jnp.maximum(1 - (apart / _REACH) ** 2, 0.0) ** 2
-    steepest = (nearness * change * apart / (apart**2 + 1e-6)).max(axis=1)
-    return jnp.maximum(f_m + steepest / 2, f_h)
+    slope_m, slope_h = ((f[None] - f[:, None]) * apart / (apart**2 + 1e-6) for f in (f_m, f_h))
+    steepest = (nearness * (slope_h - 2 * slope_m)).max(axis=1)
+    mean_m, mean_h = ((f[None] + f[:, None]) / 2 for f in (f_m, f_h))
+    still = 2 * mean_m + mean_h + 1e-9
+    trace = jnp.maximum(still + slope_h - 2 * slope_m, _LEAST_TRACE * still)
+    turning = (2 * mean_m * (mean_h + slope_h) - 3 * slope_m * mean_h) / trace
+    return jnp.maximum(jnp.maximum(f_m + steepest / 2, f_h), (nearness * turning).max(axis=1))
 
 
 class RichardsonTable(NamedTuple):
@@ -90,7 +108,7 @@ class RichardsonTable(NamedTuple):
         size, inverse = _inverse_phi(closure, zeta)
         # The last node lies well past a critical Ri, so that the damping too can end.
         last = np.where(zeta == zeta[-1], 1 + 2 * _REACH, 1).astype(dtype)
-        nodes = np.sign(zeta) * last * _rising(size, inverse)
+        nodes = np.sign(zeta) * last * _well_posed(size, inverse)
         curves = [*inverse.T, _damping(nodes, inverse)]
 
         # The stable knee is moved so that a critical Ri falls at the end of an octave.

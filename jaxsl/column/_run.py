@@ -24,6 +24,7 @@ class Run(eqx.Module):
         ustar: the friction velocity, m/s.
         status: the worst `Status` of the surface in each interval. From the first NO_SOLUTION,
             MISSING or INVALID on, a column keeps that status and its values are NaN.
+            NOT_CONVERGED also marks a run whose gradient means nothing; see `simulate`.
         final: the `State` at the end, from which another run can start.
         q, moisture_flux: specific humidity (kg/kg) and its flux (m/s); None in a dry run.
         tendency: a `State` of the rates of change, per second, by subsidence and the case's
@@ -118,6 +119,8 @@ class Run(eqx.Module):
                 f"{error}\nA point is one interval of one column. A column is also INVALID unless "
                 "its faces rise from 0, its times increase, K >= 0, asymptote > 0, z0 is below "
                 "the lowest cell's centre, q <= 0.1, |coriolis| step < 0.2, subsidence "
-                "crosses less than a cell in a step, and its physics does not blow up."
+                "crosses less than a cell in a step, and its physics does not blow up. It is "
+                "also NOT_CONVERGED, with finite values but no useful gradient, once disturbances "
+                "grow: shorten the step, or make the fluxes of your mixing rise with the gradients."
             ) from None
         return self

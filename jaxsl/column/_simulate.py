@@ -3,18 +3,19 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsl._core.arrays import _as_array, _working_dtype, cast_floats
+from jaxsl._core.arrays import _as_array, _working_dtype, cast_floats, is_own_anywhere
 from jaxsl._core.errors import InputError
 from jaxsl._core.validation import Validator
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure, checked_closure
+from jaxsl.closures.learned._closure import learned_sides
 from jaxsl.column._case import Case
 from jaxsl.column._fields import admit_whole, declared_as_arrays, over_columns, rising, screened
 from jaxsl.column._forcing import all_values
@@ -59,7 +60,13 @@ def _screened_case(check: Validator, case: Any, step: float) -> Case:
     )
 
 
-def _model(closure: Closure, case: Case, mixing: Mixing, steps: int, intervals: int) -> ColumnModel:
+class _Plan(NamedTuple):
+    steps: int
+    intervals: int
+    checks_gradient: bool
+
+
+def _model(closure: Closure, case: Case, mixing: Mixing, plan: _Plan) -> ColumnModel:
     grid, surface = Grid.between(jnp.asarray(case.faces)), case.surface
     if isinstance(surface, NoSlip) and isinstance(mixing, FixedDiffusivity):
         surface = ViscousWall(jnp.asarray(mixing.momentum)[0])
@@ -75,9 +82,8 @@ def _model(closure: Closure, case: Case, mixing: Mixing, steps: int, intervals: 
         coriolis=jnp.asarray(case.coriolis),
         geostrophic=[case.ug, case.vg],
         subsidence=case.subsidence,
-        step=case.duration / (steps * intervals),
-        steps=steps,
-        intervals=intervals,
+        step=case.duration / (plan.steps * plan.intervals),
+        **plan._asdict(),
     )
 
 
@@ -107,11 +113,11 @@ def _mean_fluxes(model: ColumnModel, ends: Variables, means: Means) -> Variables
     return fluxes
 
 
-def _run_column(closure: Closure, steps: int, intervals: int, given: tuple[Case, Mixing]) -> Run:
-    check = Validator()
+def _run_column(closure: Closure, plan: _Plan, given: tuple[Case, Mixing]) -> Run:
+    check, (steps, intervals, _) = Validator(), plan
     closure, (case, mixing) = checked_closure(check, closure), screened(check, given)
     case = _screened_case(check, case, case.duration / (steps * intervals))
-    model = _model(closure, case, mixing, steps, intervals)
+    model = _model(closure, case, mixing, plan)
     ends, means, status = in_lanes(integrate, model)
     status = jnp.where(check.valid, status, check.status()).astype(jnp.int8)
     failed = has_failed(status)
@@ -143,8 +149,8 @@ def _run_column(closure: Closure, steps: int, intervals: int, given: tuple[Case,
 
 
 @eqx.filter_jit
-def _run(closure: Closure, case: Case, mixing: Mixing, steps: int, intervals: int) -> Run:
-    run_column = functools.partial(_run_column, closure, steps, intervals)
+def _run(closure: Closure, case: Case, mixing: Mixing, plan: _Plan) -> Run:
+    run_column = functools.partial(_run_column, closure, plan)
     return over_columns(run_column, (case, mixing), np.shape(case.faces)[-1] - 1)
 
 
@@ -189,6 +195,7 @@ def simulate(
     *,
     step: float = 20.0,
     interval: float = 3600.0,
+    check_gradient: bool | None = None,
 ) -> Run:
     """Integrate wind, potential temperature and humidity in horizontally uniform columns.
 
@@ -207,6 +214,9 @@ def simulate(
             `Mixing`.
         step: the longest time step in s, below 0.2/|f|; shortened to divide `interval`.
         interval: the seconds that each output averages over; it must divide the duration.
+        check_gradient: carry one derivative along, at about twice the cost. Once it is 1,000
+            times the state's own change, gradients mean nothing and the status is NOT_CONVERGED.
+            By default this is done for a learned closure, and for a side or mixing of your own.
 
     Returns:
         A `Run`: the means of each interval, with their status, and the final state.
@@ -216,4 +226,7 @@ def simulate(
     steps, intervals = _count_steps(case.duration, interval, step)
     dtype = _working_dtype([_as_array(leaf) for leaf in jax.tree.leaves(case.initial)])
     case, mixing = cast_floats(declared_as_arrays((case, mixing), dtype), dtype)
-    return _run(cast_floats(closure, dtype), case, mixing, steps, intervals)
+    if check_gradient is None:
+        check_gradient = bool(learned_sides(closure)) or is_own_anywhere((closure, mixing))
+    plan = _Plan(steps, intervals, bool(check_gradient))
+    return _run(cast_floats(closure, dtype), case, mixing, plan)

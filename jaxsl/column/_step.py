@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxsl._core.status import Status
@@ -37,6 +38,9 @@ from jaxsl.physics.constants import GRAVITY
 _GAMMA = 1 + 0.5**0.5
 # Ri and the free-convection K_h need some shear. In 1/s, this is a hundredth of a boundary layer's.
 _LEAST_SHEAR = 3e-4
+
+# A run's gradient means nothing once a derivative is so many times the change of the state.
+_MOST_GROWTH = 1e3
 
 # One array each for u, v, theta and, in a moist run, q. Stacking them would be slower.
 Variables = list[Array]
@@ -83,6 +87,7 @@ class ColumnModel(eqx.Module):
     step: float = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     intervals: int = eqx.field(static=True)
+    checks_gradient: bool = eqx.field(static=True)
 
     def _sounding(self, state: Variables, gradients: Variables, time: Array) -> Sounding:
         theta, q = state[2] + self.reference[None], state[3] if len(state) > 3 else None
@@ -160,6 +165,27 @@ class ColumnModel(eqx.Module):
         return rates, means, ground.status
 
 
+class _Disturbance(NamedTuple):
+    """The derivative of the run, were each cell's change scaled by an irregular factor.
+
+    It stands for the derivative in any constant of the physics. One in the initial state would not
+    do: where that has no shear, it is huge in every run.
+    """
+
+    change: tuple[Variables, Variables]  # These are of the state and of the first stage's rates.
+    is_small: Array
+
+    def driven(self, change: tuple[Variables, Variables], moves: Variables) -> "_Disturbance":
+        factors = np.sin(np.arange(len(moves[0]))[:, None] ** 2).astype(moves[0].dtype)
+        state = [x + factors * move for x, move in zip(change[0], moves, strict=True)]
+        return self._replace(change=jax.lax.stop_gradient((state, change[1])))
+
+    def judged(self, moves: Variables) -> "_Disturbance":
+        """Beside how far the state has moved. Once it is too large, or NaN, it stays so."""
+        size, moved = (jnp.abs(jnp.stack(x[:3])).max(axis=(0, 1)) for x in (self.change[0], moves))
+        return self._replace(is_small=self.is_small & (size < _MOST_GROWTH * (moved + 0.1)))
+
+
 def integrate(model: ColumnModel) -> tuple[Variables, Means, Array]:
     """For each interval: the state at its end, its means, and its status as a float.
 
@@ -171,27 +197,46 @@ def integrate(model: ColumnModel) -> tuple[Variables, Means, Array]:
     start = [jnp.broadcast_to(x, (len(x), lanes)) for x in model.initial]
     zeros, dtype = [jnp.zeros_like(x) for x in start], start[0].dtype
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def stage(carry: tuple, index: Array) -> tuple[tuple, None]:
-        state, first, sums, status = carry
+    def advance(index: Array, state: Variables, first: Variables) -> tuple[tuple, tuple]:
         time = ((index + 1) // 2).astype(dtype)[None] * model.step
-        rates, terms, surface_status = model.rates(state, first, time)
+        rates, *reports = model.rates(state, first, time)
         is_first = index % 2 == 0
         weight = jnp.where(is_first, model.step, model.step / 2).astype(dtype)
         state = [x + weight * (a + b) for x, a, b in zip(state, first, rates, strict=True)]
-        first = [jnp.where(is_first, rate, 0.0) for rate in rates]
-        sums = jax.tree.map(jnp.add, sums, terms)
-        return (state, first, sums, _worse(status, surface_status)), None
+        return (state, [jnp.where(is_first, rate, 0.0) for rate in rates]), tuple(reports)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def stage(carry: tuple, index: Array) -> tuple[tuple, None]:
+        now, sums, status, probe = carry
+        if probe is None:
+            now, (terms, surface_status) = advance(index, *now)
+        else:
+            step = functools.partial(advance, index)
+            new, change, (terms, surface_status) = jax.jvp(step, now, probe.change, has_aux=True)
+            now, probe = new, probe.driven(change, list(map(jnp.subtract, new[0], now[0])))
+        return (
+            now,
+            jax.tree.map(jnp.add, sums, terms),
+            _worse(status, surface_status),
+            probe,
+        ), None
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def interval(carry: tuple, index: Array) -> tuple[tuple, tuple]:
-        state, status = carry
+        state, status, probe = carry
         terms = jax.eval_shape(lambda: model.rates(start, zeros, jnp.zeros(1, dtype))[1])
         sums = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], lanes), dtype), terms)
-        carry = state, zeros, sums, jnp.where(has_failed(status), status, Status.OK)
-        state, _, sums, status = jax.lax.scan(stage, carry, index * stages + jnp.arange(stages))[0]
+        carry = (state, zeros), sums, jnp.where(has_failed(status), status, 0), probe
+        turns = index * stages + jnp.arange(stages)
+        (state, _), sums, status, probe = jax.lax.scan(stage, carry, turns)[0]
+        if probe is not None:
+            probe = probe.judged(list(map(jnp.subtract, state, start)))
+            unsure = jnp.full_like(status, Status.NOT_CONVERGED)
+            status = jnp.where(probe.is_small, status, _worse(status, unsure))
         sane = is_wind(state[0]) & is_wind(state[1]) & is_kelvin(state[2] + model.reference[None])
         status = jnp.where(sane.all(axis=0), status, Status.INVALID)
-        return (state, status), (state, jax.tree.map(lambda x: x / stages, sums), status)
+        return (state, status, probe), (state, jax.tree.map(lambda x: x / stages, sums), status)
 
-    return jax.lax.scan(interval, (start, jnp.zeros(lanes, dtype)), jnp.arange(model.intervals))[1]
+    probe = _Disturbance((zeros, zeros), jnp.ones(lanes, bool)) if model.checks_gradient else None
+    carry = start, jnp.zeros(lanes, dtype), probe
+    return jax.lax.scan(interval, carry, jnp.arange(model.intervals))[1]
