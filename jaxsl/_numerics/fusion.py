@@ -8,14 +8,14 @@ body of a reduction over two copies of its arguments.
 
 import functools
 from collections import Counter
-from collections.abc import Callable, Sequence
-from itertools import chain
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain, compress
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
+from jax.extend.core import Jaxpr, Primitive, Var, jaxprs_in_params
 from jax.interpreters import batching, mlir, partial_eval
 from jaxtyping import Array
 
@@ -46,6 +46,12 @@ def _is_arithmetic(jaxpr: Jaxpr) -> bool:
     )
 
 
+def _for_outputs(jaxpr: Jaxpr, values: Sequence[Any], wanted: list[bool]) -> tuple[Jaxpr, list]:
+    """The part of a jaxpr that gives the wanted outputs, and those of the values that it takes."""
+    pruned, used = partial_eval.dce_jaxpr(jaxpr, wanted)
+    return pruned, list(compress(values, used))
+
+
 def fused(function: Callable[..., _Result], *arguments: Any) -> _Result:
     """`function(*arguments)` at one point, with no derivative. It closes over no array.
 
@@ -58,10 +64,9 @@ def fused(function: Callable[..., _Result], *arguments: Any) -> _Result:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     if traced.consts:
         return function(*arguments)
-    jaxpr, used = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals))
+    jaxpr, operands = _for_outputs(traced.jaxpr, jax.tree.leaves(arguments), [True] * len(traced.out_avals))
     if not _is_arithmetic(jaxpr):
         return function(*arguments)
-    operands = [x for x, is_used in zip(jax.tree.leaves(arguments), used, strict=True) if is_used]
     results = _primitive().bind(*operands, jaxpr=jaxpr, shape=())
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -127,8 +132,23 @@ def _batched(values: Sequence[Array], dims: Sequence[Any], jaxpr: Jaxpr, shape: 
             return x
         return jnp.expand_dims(jnp.moveaxis(x, dim, 0), range(1, 2 + len(shape) - x.ndim))
 
-    results = _primitive().bind(*map(leading, values, dims), jaxpr=jaxpr, shape=(size, *shape))
-    return results, [0] * len(results)
+    # Results that all the mapped points share, such as a model's checked constants, stay shared.
+    mapped = {x for x, dim in zip(jaxpr.invars, dims, strict=True) if dim is not None}
+    for eqn in jaxpr.eqns:
+        if any(isinstance(x, Var) and x in mapped for x in eqn.invars):
+            mapped.update(eqn.outvars)
+    varies = [isinstance(x, Var) and x in mapped for x in jaxpr.outvars]
+
+    def results(wanted: list[bool], shape: tuple[int, ...]) -> Iterator[Array]:
+        own, operands = jaxpr, list(map(leading, values, dims))
+        if not all(wanted):
+            own, operands = _for_outputs(jaxpr, operands, wanted)
+        if not shape:
+            return iter(jax.core.eval_jaxpr(own, (), *operands))
+        return iter(_primitive().bind(*operands, jaxpr=own, shape=shape) if any(wanted) else ())
+
+    each, shared = results(varies, (size, *shape)), results([not x for x in varies], shape)
+    return [next(each if x else shared) for x in varies], [0 if x else None for x in varies]
 
 
 @functools.cache

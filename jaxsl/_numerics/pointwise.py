@@ -200,6 +200,9 @@ def _run(
             results = redo_where(flags, redo, operands, cores, results, cpu=cpu, **sizes)
         return jnp.asarray(False), results
 
+    if cpu and is_long:
+        # Looking for stragglers costs little beside such a pass, and the test below takes kernels.
+        return finish((status, [*values, status]))[1]
     # This loop runs once or not at all. Unlike a `cond`, it updates its arrays in place.
     start = jnp.any(status == Status.NOT_CONVERGED), [*values, status]
     *values, status = jax.lax.while_loop(lambda state: state[0], finish, start)[1]

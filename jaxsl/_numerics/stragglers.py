@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxsl._numerics.fusion import fused
+
 # It takes the gathered operands and which of their slots are in use, and returns the new results.
 Redo: TypeAlias = Callable[[list[Array], Array], list[Array]]
 
@@ -41,14 +43,17 @@ def _positions(words: Array, totals: Array, ranks: Array) -> Array:
 
     index = jax.lax.fori_loop(0, bits, narrow, jnp.zeros_like(ranks))
     word, total = (x.at[index].get(mode="clip") for x in (words, totals))
-    remaining = ranks - total + jax.lax.population_count(word).astype(jnp.int32)
+    return jax.vmap(functools.partial(fused, _position))(index, word, total, ranks)
 
-    def halve(turn: Array, bit: Array) -> Array:
-        trial = bit + (jnp.int32(_WORD // 2) >> turn.astype(jnp.int32))
-        below = jax.lax.population_count(word << (_WORD - trial).astype(jnp.uint32))
-        return jnp.where(below.astype(jnp.int32) <= remaining, trial, bit)
 
-    return index * _WORD + jax.lax.fori_loop(0, 5, halve, jnp.zeros_like(ranks))
+def _position(index: Array, word: Array, total: Array, rank: Array) -> Array:
+    """That of a set flag, given its word and the count of flags up to the end of that."""
+    remaining = rank - total + jax.lax.population_count(word).astype(jnp.int32)
+    bit = jnp.int32(0)
+    for width in (16, 8, 4, 2, 1):
+        below = jax.lax.population_count(word << (_WORD - width - bit).astype(jnp.uint32))
+        bit = jnp.where(below.astype(jnp.int32) <= remaining, bit + width, bit)
+    return index * _WORD + bit
 
 
 def gather(operand: Array, core: int, shape: tuple[int, ...], at: Array) -> Array:

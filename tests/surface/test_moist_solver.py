@@ -128,7 +128,9 @@ def test_profiles_return_to_the_inputs_and_have_neutral_equivalents():
         expected = np.hypot(x["u"], x["v"]) if name == "wind" else x[name]
         found = getattr(s.at_height(DYER, z=x[level]), name)
         np.testing.assert_allclose(found[ok], expected[ok], 1e-6, 1e-8)
-        assert np.isnan(found[~ok]).all()
+        laminar = s.status == jaxsl.Status.DECOUPLED
+        np.testing.assert_allclose(found[laminar], expected[laminar], 1e-9, 1e-12)
+        assert np.isnan(found[~ok & ~laminar]).all()
     screen = s.at_height(DYER, z=x["d"] + 2, d=x["d"])
     expected = s.theta_surface + s.theta_star / 0.4 * np.log(2 / s.z0h)
     np.testing.assert_allclose(screen.neutral_theta[ok], expected[ok], 1e-12)

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxsl._core.arrays import Shared
 from jaxsl._core.status import Status, by_status, first_problem, has_answer, rootless
+from jaxsl._numerics.fusion import fused
 from jaxsl._numerics.implicit import Unknowns, as_root
 from jaxsl._numerics.pointwise import Root, Solvable
 from jaxsl.closures._closure import Closure
@@ -30,9 +31,7 @@ class CoupledInputs(Protocol):
     def equations(self, closure: Closure) -> Equations: ...
 
 
-@jax.jit
 def _equations(closure: Closure, inputs: CoupledInputs) -> Equations:
-    """The equations, which several stages ask for, traced once."""
     return inputs.equations(closure)
 
 
@@ -80,10 +79,11 @@ def _as_bulk(e: Equations, guess: Guess | None) -> RichardsonProblem:
 
 
 def _pose(closure: Closure, inputs: CoupledInputs, guess: Guess | None) -> Solvable:
-    equations = _equations(closure, inputs)
-    if _is_bulk(equations):
-        return _as_bulk(inputs.equations(closure), guess)
-    return _Coupled(equations, guess)
+    return _Coupled(fused(_equations, closure, inputs), guess)
+
+
+def _pose_as_bulk(closure: Closure, inputs: CoupledInputs, guess: Guess | None) -> Solvable:
+    return _as_bulk(inputs.equations(closure), guess)
 
 
 def _residuals(equations: Equations, unknowns: Unknowns) -> Unknowns:
@@ -188,4 +188,4 @@ def solve_coupled(
     given = closure, with_own_models_traced(inputs, dtype)
     closure, inputs = jax.tree.map(as_array, given, is_leaf=Shared.holds)
     is_long = not _is_bulk(jax.eval_shape(_equations, closure, inputs))
-    return solve(_pose, finish, closure, inputs, control, is_long)
+    return solve(_pose if is_long else _pose_as_bulk, finish, closure, inputs, control, is_long)
