@@ -84,7 +84,8 @@ def _traced(model: Any, dtype: np.dtype) -> _Traced:
     """The fewest array fields are taken as one value a point that leave one length a point."""
     leaves, is_momentum = jax.tree.leaves(model), isinstance(model, MomentumRoughness)
     arrays = [i for i, x in enumerate(leaves) if eqx.is_array(x) and x.ndim]
-    scalars = [i for i, x in enumerate(leaves) if eqx.is_inexact_array_like(x) and i not in arrays]
+    floats = (i for i, x in enumerate(leaves) if isinstance(x, float) or eqx.is_inexact_array(x))
+    scalars = [i for i in floats if i not in arrays]
     ends = itertools.pairwise(itertools.accumulate(_fields(model), initial=0))
     fields = [own for a, b in ends if (own := [i for i in arrays if a <= i < b])]
     choices = (itertools.combinations(fields, count) for count in range(len(fields) + 1))
