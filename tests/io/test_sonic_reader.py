@@ -266,7 +266,7 @@ def test_a_flag_that_is_mostly_set_is_only_reported(read):
 )
 def test_frozen_stretches_keep_their_first_sample(read, names, stop, first):
     table = frame()
-    table.loc[100:stop, names] = 0.25
+    table.loc[100:stop, names] = 0.2505
     assert_array_equal(np.flatnonzero(lost(read(table))), np.arange(first, stop + 1))
 
 
