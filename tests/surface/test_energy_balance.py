@@ -55,10 +55,11 @@ def test_a_guess_keeps_the_surface_laminar_where_a_cold_start_does_not():
     lagging = np.flatnonzero((rising.status == 1) & (cold.status == 0))
     assert 3 < len(lagging) < 80 and rising.status[-1] == 0
     assert np.abs(imbalance(inputs, rising)).max() < 0.05
-    # The scan finds a stable and an unstable root there, and beyond the last such wind only one.
-    for index, count in ((lagging[1], 2), (lagging[-2], 2), (lagging[-1] + 2, 1)):
-        roots = balance_roots("dyer1974", NIGHT | {"wind": winds[index]})
-        assert len([x for x in roots if x[0] < 1e5]) == count
+    # Laminar air lasts while the roots are a pair. A third is then the first on its way.
+    for index, count in ((lagging[1], 2), (lagging[-2], 2), (lagging[-1] + 2, 3)):
+        roots = [x for x in balance_roots("dyer1974", NIGHT | {"wind": winds[index]}) if x[0] < 1e5]
+        assert len(roots) == count and cold.zeta[index] == pytest.approx(roots[0][0], 1e-3)
+    assert rising.theta_surface[index] == pytest.approx(roots[-1][1], abs=0.01)
     missing = solve(inputs | {"wind": np.nan * inputs["wind"]})
     np.testing.assert_allclose(solve(inputs, guess=missing).theta_surface, cold.theta_surface, 1e-6)
 
@@ -107,7 +108,7 @@ def test_long_steps_of_a_heat_capacity_fall_steadily_to_the_steady_state(dtype):
 @pytest.mark.long
 def test_gradients_by_day_by_night_in_laminar_air_and_while_melting():
     thaw = {"shortwave": 900, "ice": 1, "max_temperature": 273.15, "ground_temperature": 270}
-    cases = {"shortwave": 600}, {"wind": 7}, {"wind": 1}, thaw, thaw | {"wind": 1}, {"q": np.nan}
+    cases = {"shortwave": 600}, {"wind": 7}, {"wind": 1}, thaw | {"wind": 8}, thaw, {"q": np.nan}
     arguments = points(np.float64, *({"max_temperature": 400} | case for case in cases))
     fixed = {"ice": arguments.pop("ice"), "time_step": 600.0, **PIECES}
     arguments |= {"heat_capacity": 500.0, "last_temperature": 275.0}

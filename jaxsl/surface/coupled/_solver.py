@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsl._core.arrays import Shared
+from jaxsl._core.arrays import Shared, cast_floats
 from jaxsl._core.status import Status, by_status, first_problem, has_answer, rootless
 from jaxsl._numerics.fusion import fused
 from jaxsl._numerics.implicit import Unknowns, as_root
@@ -32,7 +32,8 @@ class CoupledInputs(Protocol):
 
 
 def _equations(closure: Closure, inputs: CoupledInputs) -> Equations:
-    return inputs.equations(closure)
+    equations = inputs.equations(closure)
+    return cast_floats(equations, equations.wind.dtype)
 
 
 class _Coupled(NamedTuple):

@@ -69,7 +69,7 @@ def _formula(model: Any, own: list[int]) -> Callable[..., list[Array]]:
 
     def formula(*values: Array) -> list[Array]:
         flow, dtype = values[: len(values) - len(own)], values[0].dtype
-        given = dict(enumerate(cast_floats(leaves, dtype)))
+        given = {i: None if i in own else cast_floats(x, dtype) for i, x in enumerate(leaves)}
         given |= zip(own, values[len(flow) :], strict=True)
         whole = jax.tree.unflatten(structure, given.values())
         with jax.default_matmul_precision("highest"):
