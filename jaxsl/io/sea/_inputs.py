@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxsl._core.errors import InputError
 from jaxsl.io.meanings._column import Column, in_use, raise_problems
-from jaxsl.io.meanings._meaning import NEUTRAL_WIND
 from jaxsl.io.meanings._needs import (
     CURRENT,
     HEIGHT_OF,
@@ -60,8 +60,6 @@ class Inputs:
                 f"{column.doubt} could each be {role}; choose with --use {role}=NAME, or with "
                 "`variable` in a site file"
             )
-        if column.problem == NEUTRAL_WIND:
-            raise InputError(f"{column.name}: {NEUTRAL_WIND}; name the measured wind")
         cure = f"; or give --units {shlex.quote(f'{column.name}=UNIT')}" * (
             "`unit`" in column.problem
         )
@@ -144,6 +142,16 @@ class Inputs:
             fate = "not used" if need.optional else "assumed"
             self.notes.append(f"{role} is {fate}, " + (f"as {blank}" if empty else f"but {hint}"))
 
+    def is_neutral(self) -> bool:
+        """Whether the wind that was found is the one of neutral air."""
+        winds = filter(None, map(self.column_of, ["wind"] if "wind" in self.found else "uv"))
+        said = {column.name: bool(column.said.get("neutral")) for column in winds}
+        if len({*said.values()}) > 1:
+            raise InputError(f"only one of {' and '.join(said)} is a neutral wind; name a pair")
+        if any(said.values()):
+            self.notes.append(f"solved as a neutral wind: {', '.join(said)}")
+        return any(said.values())
+
     def meet_current(self) -> None:
         """A current counts only beside the wind's direction, and stops no run unless named."""
         before, direction = dict(self.found), Need("u+v wind_direction", optional=True)
@@ -199,3 +207,16 @@ class Inputs:
             raise InputError(f"the warm layer needs times, but {cause}; try --use day=NAME")
         how = "the times are taken for UTC" if timing.utc_offset is None else "from the times"
         self.found["day"] = Input(days, " ".join(timing.columns), "days", how)
+
+    def order_in_time(self) -> np.ndarray:
+        """The rows by time, one platform after another."""
+        labels, day = self._survey.timing.labels, pd.Series(self.found["day"].values)
+        platform = np.zeros(len(day), int) if labels is None else pd.factorize(labels)[0]
+        repeats = (pd.DataFrame({0: day, 1: platform}).duplicated() & day.notna()).sum()
+        if repeats > 0.1 * len(day):
+            self.notes.append(
+                f"{repeats} times recur, so the warm layer follows the rows and starts afresh "
+                "where time turns back; for several platforms, set `label` in a site file"
+            )
+            return np.arange(len(day))[:: -1 if day.diff().median() < 0 else 1]
+        return np.lexsort((day, platform, day.groupby(platform).transform("min")))
