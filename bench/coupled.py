@@ -74,7 +74,7 @@ def settled():
     with (
         mock.patch.object(pointwise, "redo_where", lambda *given, **_: given[4]),
         mock.patch.object(_stability, "on_accelerator", lambda step, state: step(state)),
-        mock.patch.object(_fixed_pass, "on_accelerator", lambda step, state: step(state)),
+        mock.patch.object(_fixed_pass, "by_platform", lambda x, cpu, accelerator: accelerator(x)),
     ):
         presets = {
             name: share(CASES[0]._replace(closure=jaxsl.closure(name)))

@@ -1,9 +1,11 @@
 """What the solvers would launch on an A100, for 1e6 points in float32. Nothing is timed.
 
-Name some rows to count only those: `python -m bench.gpu sea35 dyer1974`.
+Name some rows to count only those: `python -m bench.gpu sea35 dyer1974`. `steps` alone gives the
+counts of `coare35` with and without `steps=`, and the processor seconds that it takes to compile.
 """
 
 import sys
+import time
 
 from bench.gpu_kernels import count  # isort: skip
 
@@ -26,6 +28,24 @@ def measure(function, closure, inputs):
     return *cells(plain), *cells(count(gradient, closure, inputs))
 
 
+def with_steps():
+    inputs = on_device(COUPLED["sea35"].workload(1_000_000), np.float32)
+    last = jax.eval_shape(lambda x: jaxsl.coare35(**x, steps=1), inputs)
+    calls = {
+        "`guess=`, `steps=1`": lambda x, guess: jaxsl.coare35(**x, guess=guess, steps=1),
+        "`steps=3`": lambda x, _: jaxsl.coare35(**x, steps=3),
+        "the default": lambda x, _: jaxsl.coare35(**x),
+    }
+    rows = []
+    for label, call in calls.items():
+        start = time.process_time()
+        rows.append([label, *cells(count(call, inputs, last)), round(time.process_time() - start)])
+        print(rows[-1], file=sys.stderr, flush=True)
+    print_table(
+        ["`coare35`", "Kernels", "Host waits", "Traffic over the least", "Compilation, s"], rows
+    )
+
+
 def main():
     def is_wanted(name):
         return name in sys.argv[1:] or not sys.argv[1:]
@@ -44,4 +64,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with_steps() if sys.argv[1:] == ["steps"] else main()

@@ -65,8 +65,11 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def _in_pieces(compiled: Callable[..., Any], options: Any, dynamic: Any) -> Any:
     arrays, replaced = cuttable(dynamic)
-    shape = np.broadcast_shapes(*(x.shape for x in arrays.values()))
-    if not arrays or not (size := math.prod(shape)):
+    try:
+        shape = np.broadcast_shapes(*(x.shape for x in arrays.values()))
+    except ValueError:  # The function itself names the shapes, unless it has no use for one.
+        shape = ()
+    if not shape or not (size := math.prod(shape)):
         return compiled(options, dynamic)
     on_host = jax.default_backend() == "cpu"
     xp: Any = np if on_host else jnp
@@ -80,6 +83,8 @@ def _in_pieces(compiled: Callable[..., Any], options: Any, dynamic: Any) -> Any:
         return compiled(options, replaced(pieces))
 
     results, layout = jax.tree.flatten(solved(0))
+    if not results[0].ndim:  # The function used none of the arrays.
+        return jax.tree.unflatten(layout, results)
     # A user's model may close over a traced value.
     if not on_host or any(isinstance(x, jax.core.Tracer) for x in results):
         rest = [jax.tree.leaves(solved(start)) for start in range(length, size, length)]

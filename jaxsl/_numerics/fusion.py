@@ -64,7 +64,9 @@ def fused(function: Callable[..., _Result], *arguments: Any) -> _Result:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     if traced.consts:
         return function(*arguments)
-    jaxpr, operands = _for_outputs(traced.jaxpr, jax.tree.leaves(arguments), [True] * len(traced.out_avals))
+    jaxpr, operands = _for_outputs(
+        traced.jaxpr, jax.tree.leaves(arguments), [True] * len(traced.out_avals)
+    )
     if not _is_arithmetic(jaxpr):
         return function(*arguments)
     results = _primitive().bind(*operands, jaxpr=jaxpr, shape=())

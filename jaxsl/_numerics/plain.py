@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import jax
 
 # JAX keys its caches of traces on this value, so a function is traced once for each path.
-_PLAIN = jax.make_user_context(os.environ.get("JAXSL_PLAIN", "0") not in ("", "0"))
+PLAIN = jax.make_user_context(os.environ.get("JAXSL_PLAIN", "0") not in ("", "0"))
 
 
 @contextlib.contextmanager
@@ -27,10 +27,10 @@ def plain_jax(enabled: bool = True) -> Iterator[None]:
     >>> print(f"{s.ustar:.4f}")
     0.3761
     """
-    with _PLAIN(bool(enabled)):
+    with PLAIN(bool(enabled)):
         yield
 
 
 def is_plain() -> bool:
     """Whether jaxsl's own primitives are switched off."""
-    return bool(_PLAIN.value)
+    return bool(PLAIN.value)

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxsl._numerics.plain import PLAIN
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -21,6 +23,7 @@ _THREAD_SETTINGS: tuple[Any, ...] = (
     jax.numpy_dtype_promotion,
     jax.numpy_rank_promotion,
     jax.debug_nans,
+    PLAIN,
 )
 _worker = threading.local()
 

@@ -37,7 +37,9 @@ def test_a_day_and_a_night_conserve_energy():
     np.testing.assert_allclose(density * gain[:2] @ np.diff(faces) / 86400, supply, atol=0.05)
     hourly = 0.8 * (sun[:-1:2] + 2 * sun[1::2] + sun[2::2]) / 4
     net = hourly + 0.97 * (320 - 5.67e-8 * terms["theta_surface"] ** 4)
-    np.testing.assert_allclose(terms["net_radiation"], net, atol=0.2)
+    # A skin that varies within the hour emits 0.03 W/m2 more for each K2 of variance.
+    excess = net - terms["net_radiation"]
+    assert excess.min() > -1e-6 and excess.max() < 0.03 * 4**2
     noon, midnight = terms["sensible_heat_flux"][:, 5], terms["sensible_heat_flux"][:, 18]
     assert noon[1] > noon[0] > 50 and (midnight < -5).all()
 

@@ -215,7 +215,7 @@ def test_a_sea_profile_returns_to_its_inputs_and_any_form_of_them_gives_the_same
     found = again.stress_u / 0.6, again.stress_v / -0.8, again.latent_heat_flux
     np.testing.assert_allclose(found, [s.stress, s.stress, s.latent_heat_flux], 2e-3)
     for wrong in ({"q": 0.01}, {"current": 0.1, "u_surface": 0.1}, {"u": 3.0}):
-        with pytest.raises(TypeError, match="give (either|one)"):
+        with pytest.raises(TypeError, match=r"give (either|one)"):
             scheme(wind=wind, **BREEZE, **wrong)
 
 

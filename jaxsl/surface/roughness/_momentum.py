@@ -18,7 +18,10 @@ _SLOWEST_USTAR = 1e-3
 class MomentumRoughness(eqx.Module):
     """z0m as a function of the flow. Subclass it and write `length`; fields are its constants.
 
-    A field is >= 0, and may be an array that broadcasts against the solver's inputs.
+    A built-in model's fields are >= 0, and may be arrays that broadcast against the solver's
+    inputs. Your own is called for one point. It may hold any numbers or networks, and close over
+    traced values. An array field has one value a point if the result would otherwise be an array,
+    and is shared whole if not.
     """
 
     _where_taken: ClassVar[str] = "; `solve_fluxes` and `coare35` take this model as `z0m=`"

@@ -16,7 +16,10 @@ _LARGEST_LOG_RATIO = 30.0
 
 
 class ScalarRoughness(eqx.Module):
-    """z0h and z0q as functions of the flow. Subclass it and write `lengths`."""
+    """z0h and z0q as functions of the flow. Subclass it and write `lengths`.
+
+    Its fields follow the rules of a `MomentumRoughness`.
+    """
 
     _where_taken: ClassVar[str] = "; `solve_fluxes` and `coare35` take this model as `z0h=`"
 
