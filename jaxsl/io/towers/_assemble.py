@@ -264,6 +264,11 @@ def assemble(records: Recording, site: SiteKeys, notes: list[str]) -> Profiles:
         "q_surface": records.of("surface_humidity"),
     }
     _report_booms(records, variables)
+    if not vane and any("+" in sensor.name for sensor in winds):
+        records.notes.append(
+            "the wind's components give no direction, since their axes may be the sensor's own; "
+            "add a column of it to screen or fit by direction"
+        )
     if len({sensor.variable for sensor in thetas}) > 1:
         records.notes.append(
             "air and potential temperatures are mixed; both must refer to the ground"
