@@ -1,1 +1,1 @@
-"""A closure as C, Fortran or a table, for models that do not run JAX."""
+"""Pointwise functions as C or Fortran: traced, walked into scalar statements, and printed."""

@@ -1,36 +1,29 @@
-"""`export`: choose the closure, check that it stands alone, and write one file."""
+"""`export`: choose what to write, check that it stands alone, and write one file."""
 
 import math
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jax
-import jinja2
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxsl._core import validation
 from jaxsl._core.arrays import cast_floats
 from jaxsl._core.errors import InputError
 from jaxsl._core.files import refuse_overwrite, write_text
-from jaxsl._core.status import Status
 from jaxsl.closures._closure import Closure
-from jaxsl.closures._presets import as_closure
+from jaxsl.closures._presets import PRESETS, as_closure
 from jaxsl.closures.learned._closure import learned_sides
 from jaxsl.inference._result import FitResult
 from jaxsl.inference.learn._scheme import Scheme
 from jaxsl.inference.learn._train import Trained
-from jaxsl.io.export import _curves, _self_test
-from jaxsl.io.export._provenance import provenance
-from jaxsl.io.export._roughness import Perceptrons, perceptrons
+from jaxsl.io.export import _provenance, _ready
+from jaxsl.io.export._source import Entry, source_code, users_entry
 from jaxsl.io.storage._results import preset_or_file
-from jaxsl.physics.constants import GRAVITY
-
-_TEMPLATES = {".c": "closure.c.jinja", ".f90": "closure.f90.jinja"}
-# The table's zeta is 0.01 sinh(s) for evenly spaced s, out to this size on each side.
-_TABLE_REACH, _TABLE_ROWS = 1e4, 4001
+from jaxsl.surface.roughness._learned import Roughness
 
 
 def _require_plain_site(fit: FitResult) -> None:
@@ -40,8 +33,8 @@ def _require_plain_site(fit: FitResult) -> None:
     if modelled or fit.site.sublayer is not None:
         part = "roughness is a model or a network" if modelled else "profiles have a sublayer"
         raise InputError(
-            f"this fit's {part}, which cannot be exported, and its fluxes would differ without "
-            "it; give `closure_only=True` to export phi and psi alone, and supply z0m and z0h"
+            f"this fit's {part}, which the ready code lacks, and its fluxes would differ without "
+            "it; export a function that uses it, or give `closure_only=True` and supply z0m and z0h"
         )
 
 
@@ -60,7 +53,7 @@ def _held_features(closure: Closure, given: Mapping[str, float]) -> tuple[Closur
     if missing := [name for name in scaling if name not in values]:
         raise InputError(
             f"the closure depends on {', '.join(missing)}, and exported code takes only zeta; "
-            "hold each feature at one value with `features=`"
+            "hold each feature at one value with `features=`, or export a function that takes them"
         )
     if not all(isinstance(x, numbers.Real) and math.isfinite(x) for x in values.values()):
         raise InputError("the values in `features=` must be finite numbers")
@@ -68,111 +61,120 @@ def _held_features(closure: Closure, given: Mapping[str, float]) -> tuple[Closur
     return closure.with_features(jax.numpy.asarray(vector)) if given else closure, values
 
 
-def _table(closure: Closure, header: list[str]) -> str:
-    zeta = 0.01 * np.sinh(np.linspace(-1, 1, _TABLE_ROWS) * np.arcsinh(100 * _TABLE_REACH))
-    rows = _self_test.functions_at(closure, zeta)
-    header = [
-        *header,
-        "U = ustar/kappa (ln(z/z0m) - psi_m(z/L) + psi_m(z0m/L))",
-        "theta - theta_surface = theta_star/kappa (prandtl ln(z/z0h) - psi_h(z/L) + psi_h(z0h/L))",
-        "Interpolate linearly in zeta = z/L.",
-    ]
-    lines = [*(f"# {line}" for line in header), "zeta,phi_m,phi_h,psi_m,psi_h"]
-    return "\n".join(lines + [",".join(f"{x + 0:.12g}" for x in row) for row in rows]) + "\n"
-
-
-def _source_code(
-    closure: Closure, header: list[str], suffix: str, prefix: str, roughness: Perceptrons | None
-) -> str:
-    def literal(value: float) -> str:
-        return repr(float(value)) + ("_dp" if suffix == ".f90" else "")
-
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("jaxsl.io.export", ""),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.filters["real"] = literal
-    curves = _curves.phi_curves(closure)
-    return environment.get_template(_TEMPLATES[suffix]).render(
-        header=header,
-        p=prefix,
-        roughness=roughness,
-        statuses=list(Status),
-        kappa=closure.kappa,
-        gravity=GRAVITY,
-        limits=validation,
-        terms=_curves.TERMS,
-        first_x=_curves.FIRST_X,
-        last_x=_curves.LAST_X,
-        curves=curves,
-        offsets=np.cumsum([0] + [len(curve.pieces) for curve in curves]).tolist(),
-        pieces=np.concatenate([curve.pieces for curve in curves]).tolist(),
-        tolerance=_self_test.tolerance(closure, curves),
-        function_cases=_self_test.function_cases(closure).tolist(),
-        bulk_cases=_self_test.bulk_cases(closure).tolist(),
-    )
+def _closure_of(
+    found: Any, features: Mapping[str, float], alone: bool
+) -> tuple[Closure, Roughness | None, list[str]]:
+    """The closure in float64, any learned roughness, and the header that describes both."""
+    found = preset_or_file(str(found)) if isinstance(found, str | Path) else found
+    found = found.scheme if isinstance(found, Trained) else found
+    roughness = found.roughness if isinstance(found, Scheme) and not alone else None
+    fit = found if isinstance(found, FitResult) else None
+    if fit and not alone:
+        _require_plain_site(fit)
+    closure = as_closure(found.closure if isinstance(found, FitResult | Scheme) else found)
+    if not closure._in_range():
+        raise InputError(f"the constants of {closure.name} must be positive and finite")
+    if not all(np.isfinite(x).all() for x in jax.tree.leaves((learned_sides(closure), roughness))):
+        raise InputError("some weights are not finite, so training has diverged")
+    closure, held = _held_features(cast_floats(closure, np.float64), features)
+    header = _provenance.of_closure(closure, fit, held, roughness)
+    return closure, roughness if roughness and roughness.features else None, header
 
 
 def export(
-    closure: Closure | FitResult | Scheme | Trained | str | Path,
+    closure: Callable[..., Any] | Closure | FitResult | Scheme | Trained | str | Path,
     path: str | Path,
     *,
+    examples: Mapping[str, ArrayLike] | None = None,
     prefix: str = "jaxsl",
     features: Mapping[str, float] | None = None,
     closure_only: bool = False,
+    single: bool = False,
+    steps: int | None = None,
+    offload: Literal["openacc", "openmp"] | None = None,
 ) -> Path:
-    """Write a closure as one self-contained file of C99 or Fortran 2008, or as a table.
+    """Write a pointwise function or a ready scheme as one file of C99 or Fortran 2008.
 
-    The code holds phi, psi, the solver of `solve_bulk` with its statuses, the closure's provenance
-    and a self-test. It needs no library, and keeps no state. docs/export.md gives its interface.
+    The code is printed from the JAX program, with its provenance and a self-test. It needs no
+    library, and keeps no state. docs/export.md gives its interface.
 
     Args:
-        closure: a `Closure`, a `FitResult`, a preset's name, or the path of a saved fit; or a
-            `neural.Scheme`, whose learned roughness becomes one more function of the code.
-        path: the file to write. Its suffix chooses the form: .c, .f90 or .csv.
-        prefix: starts every public name in the code, so that one program can link several closures.
+        closure: a function of scalars, whose routine is named after the prefix and the file's stem.
+            Or, for a ready scheme: a `Closure`, a `FitResult`, a `neural.Scheme`, the path of a
+            saved one, or the name of a preset or of a sea scheme.
+        path: the file to write: .c or .f90, or .csv for a table of a closure's phi and psi.
+        examples: for a function, values of each argument by name. They broadcast, and give the
+            arguments' order, their types and precision, and the cases of the self-test.
+        prefix: starts every public name in the code, so that one program can link several files.
         features: the value at which to hold each feature of a learned closure, by name.
         closure_only: export the closure although its roughness model or sublayer stays behind.
+        single: use single precision, whatever that of the examples.
+        steps: the ready scheme's solvers take so many Newton steps, and have no open loop.
+        offload: mark each Fortran routine for the device.
 
     Returns:
         The path of the file.
 
     Raises:
-        InputError: if the fluxes depend on something that the file cannot hold.
+        InputError: if the function is not pointwise, or needs something that a file cannot hold.
     """
     path, source = Path(path), str(closure) if isinstance(closure, str | Path) else None
-    suffix = path.suffix.lower()
-    if suffix not in (*_TEMPLATES, ".csv"):
-        raise InputError(f"{path.name} must end in .c (C99), .f90 (Fortran 2008) or .csv (a table)")
-    if not (isinstance(prefix, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,23}", prefix)):
-        raise InputError("`prefix=` must be a letter, then up to 23 letters, digits or underscores")
-    refuse_overwrite([path], [source])
-    found: Any = preset_or_file(str(closure)) if isinstance(closure, str | Path) else closure
-    found = found.scheme if isinstance(found, Trained) else found
-    roughness = found.roughness if isinstance(found, Scheme) and not closure_only else None
-    is_table, has_network = suffix == ".csv", roughness is not None and bool(roughness.features)
-    if is_table and has_network:
-        raise InputError(
-            "a table cannot hold a learned roughness; export .c or .f90, or give "
-            "`closure_only=True` for phi and psi alone"
-        )
-    fit = found if isinstance(found, FitResult) else None
-    if fit and not closure_only:
-        _require_plain_site(fit)
+    suffix, is_sea = path.suffix.lower(), source in _ready.SEA_SCHEMES
+    has_closure = source in PRESETS or not (is_sea or callable(closure))
+    for is_wrong, message in (
+        (
+            suffix not in (".c", ".f90", ".csv"),
+            f"{path.name} must end in .c (C99), .f90 (Fortran 2008) or .csv (a table)",
+        ),
+        (
+            not (isinstance(prefix, str) and re.fullmatch(r"[A-Za-z]\w{0,23}", prefix, re.ASCII)),
+            "`prefix=` must be a letter, then up to 23 letters, digits or underscores",
+        ),
+        (
+            callable(closure) != (examples is not None),
+            "give `examples=` with a function, and only then",
+        ),
+        (
+            callable(closure) and steps is not None,
+            "give `steps=` to the solver inside the function",
+        ),
+        (
+            not has_closure and (features or closure_only or suffix == ".csv"),
+            "a table, `features=` and `closure_only=True` need a closure",
+        ),
+        (
+            suffix == ".csv" and (single or steps is not None),
+            "a table takes neither `single=True` nor `steps=`",
+        ),
+        (
+            offload and (suffix != ".f90" or offload not in ("openacc", "openmp")),
+            "`offload=` is openacc or openmp, for a .f90 file",
+        ),
+    ):
+        if is_wrong:
+            raise InputError(message)
+    refuse_overwrite([path], [None if is_sea else source])
+    entries: list[Entry] = []
+    header: list[str] = []
     with jax.enable_x64(True):
-        chosen = as_closure(found.closure if isinstance(found, FitResult | Scheme) else found)
-        if not chosen._in_range():
-            raise InputError(f"the constants of {chosen.name} must be positive and finite")
-        chosen, held = _held_features(cast_floats(chosen, np.float64), features or {})
-        header = provenance(chosen, fit, held, roughness)
-        network = perceptrons(roughness) if roughness and has_network else None
-        text = (
-            _table(chosen, header)
-            if is_table
-            else _source_code(chosen, header, suffix, prefix, network)
-        )
-    write_text(path, text)
+        if callable(closure):
+            entries, header = (
+                [users_entry(path.stem, closure, examples)],
+                _provenance.of_function(closure),
+            )
+        if has_closure:
+            chosen, roughness, header = _closure_of(closure, features or {}, closure_only)
+            if suffix == ".csv" and roughness:
+                raise InputError(
+                    "a table cannot hold a learned roughness; export .c or .f90, or give "
+                    "`closure_only=True` for phi and psi alone"
+                )
+            if suffix == ".csv":
+                write_text(path, _ready.table(chosen, header))
+                return path
+            entries = _ready.of_closure(chosen, roughness, steps, suffix == ".f90")
+        if source and is_sea:
+            entries.append(_ready.of_sea(source, steps))
+            header = header or _provenance.of_function(_ready.SEA_SCHEMES[source])
+    write_text(path, source_code(entries, header, suffix == ".f90", prefix, single, offload))
     return path

@@ -1,9 +1,11 @@
-"""Where an exported closure came from, as lines that are safe in any of the files' comments."""
+"""Where exported code came from, as lines that are safe in any of the files' comments."""
 
 import hashlib
+import inspect
 import math
 import re
 import textwrap
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -21,22 +23,22 @@ _ACTIVE = re.compile(r'[\\"]|(?<=\?)\?|(?<=/)\*|\*(?=/)|(?<=[,;]) *[=+@-]')
 
 
 def comment_lines(paragraphs: list[str]) -> list[str]:
-    """Wrap text, with each character that could act as code spelled out as <U+XXXX>."""
+    """Wrap and sign text, with each character that could act as code spelled out as <U+XXXX>."""
 
     def spelled(characters: str) -> str:
         return "".join(f"<U+{ord(character):04X}>" for character in characters)
 
     lines = []
-    for text in paragraphs:
+    for text in (paragraphs[0], f"Exported by jaxsl {VERSION}.", *paragraphs[1:]):
         text = "".join(c if c.isprintable() else spelled(c) for c in text)
         text = _ACTIVE.sub(lambda found: found[0][:-1] + spelled(found[0][-1]), text)
-        lines += textwrap.wrap(text, 96, subsequent_indent="  ")
+        lines += textwrap.wrap(text, 96, subsequent_indent="  ") or [""]
     return lines
 
 
-def _of_closure(closure: Closure, features: dict[str, float]) -> list[str]:
+def _of_form(closure: Closure, features: dict[str, float]) -> list[str]:
     constants = ", ".join(f"{name} = {float(x):.10g}" for name, x in closure.constants.items())
-    lines = [f"Closure: {closure.name}", f"Exported by jaxsl {VERSION}."]
+    lines = [f"Closure: {closure.name}"]
     if preset := PRESETS.get(closure.name.removeprefix("neural_")):
         lines.append(f"Form: {preset.source}")
     lines.append(f"Constants: {constants}")
@@ -72,12 +74,22 @@ def _of_roughness(roughness: Roughness) -> list[str]:
     ]
 
 
-def provenance(
-    closure: Closure,
-    fit: FitResult | None,
-    features: dict[str, float],
-    roughness: Roughness | None = None,
+def of_closure(
+    closure: Closure, fit: FitResult | None, features: dict[str, float], roughness: Roughness | None
 ) -> list[str]:
     """The closure's name, source and constants, and its fit or its roughness if it has one."""
-    lines = _of_closure(closure, features) + (_of_fit(fit) if fit else [])
-    return comment_lines(lines + (_of_roughness(roughness) if roughness else []))
+    lines = _of_form(closure, features) + (_of_fit(fit) if fit else [])
+    return lines + (_of_roughness(roughness) if roughness else [])
+
+
+def of_function(function: Callable[..., object]) -> list[str]:
+    """The function's name and summary, and the closures and fits that it names itself."""
+    name, doc = getattr(function, "__name__", type(function).__name__), inspect.getdoc(function)
+    lines, named = [f"Function: {name}", *(doc or "").splitlines()[:1]], []
+    if inspect.isfunction(function := inspect.unwrap(function)):
+        outer = inspect.getclosurevars(function)
+        named = [*outer.nonlocals.values(), *outer.globals.values()]
+    for x in named:
+        if isinstance(closure := x.closure if isinstance(x, FitResult) else x, Closure):
+            lines += of_closure(closure, None if x is closure else x, {}, None)
+    return lines
