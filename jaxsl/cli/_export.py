@@ -1,4 +1,4 @@
-"""`jaxsl export`: a closure as C, Fortran or a table."""
+"""`jaxsl export`: a ready scheme as C or Fortran, or a closure as a table."""
 
 from pathlib import Path
 from typing import Annotated
@@ -19,7 +19,8 @@ def _features(pairs: list[str]) -> dict[str, float]:
 
 def command(
     closure: Annotated[
-        str, typer.Argument(metavar="NAME|FIT.json", help="A preset, a fit or a scheme.")
+        str,
+        typer.Argument(metavar="NAME|FIT.json", help="A preset, a sea scheme, a fit or a scheme."),
     ],
     file: Annotated[
         Path | None, typer.Argument(metavar="FILE", help="Ends in .c, .f90 or .csv.")
@@ -37,9 +38,18 @@ def command(
     closure_only: Annotated[
         bool, typer.Option("--closure-only", help="Leave any roughness model behind.")
     ] = False,
+    single: Annotated[bool, typer.Option("--single", help="Use single precision.")] = False,
+    steps: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, help="Take so many Newton steps, with no open loop."),
+    ] = None,
+    offload: Annotated[
+        str | None,
+        typer.Option(metavar="openacc|openmp", help="Mark the Fortran routines for a device."),
+    ] = None,
     force: Force = False,
 ) -> None:
-    """Write a closure and its bulk solver as C or Fortran, or its phi and psi as a table."""
+    """Write a surface-layer scheme as C or Fortran, or a closure's phi and psi as a table."""
     path = file or output
     if path is None or (file and output):
         raise InputError("name one file to write, as in: jaxsl export dyer1974 closure.f90")
@@ -48,5 +58,14 @@ def command(
     start_jax()
     from jaxsl.io.export._export import export
 
-    export(closure, path, prefix=prefix, features=held, closure_only=closure_only)
+    export(
+        closure,
+        path,
+        prefix=prefix,
+        features=held,
+        closure_only=closure_only,
+        single=single,
+        steps=steps,
+        offload=offload,
+    )
     note(f"wrote {path}")

@@ -8,32 +8,50 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsl.io.export._program import Builder, Value, storage
 
 Index = tuple[Value, ...]
 Shape = tuple[int, ...]
+Element = Callable[[Index], Value]
+Like = Any  # This has a shape and a dtype.
 _FEW = 4  # Up to this many elements are scalars of their own, and loops over them are unrolled.
 
 
 class Array(NamedTuple):
     shape: Shape
     dtype: np.dtype
-    at: Callable[[Index], Value]
+    at: Element
     known: Any = None
     cells: tuple[Value, ...] | None = None  # These hold it, once it is stored.
     depth: int = 0  # This counts the operations since then.
 
 
+def cells_of(arrays: Sequence[Array]) -> list[Value]:
+    return [cell for x in arrays for cell in x.cells or ()]
+
+
 class Arrays(Builder):
-    """Adds the loops and the memory that arrays need. `like` has a shape and a dtype."""
+    """Adds the loops and the memory that arrays need."""
 
-    def lazy(self, like: Any, at: Callable[[Index], Value], depth: int = 0) -> Array:
-        def once(index: Index) -> Value:
-            return self.once((at, index), lambda: at(index))
-
+    def lazy(self, like: Like, at: Element, depth: int = 0) -> Array:
+        once = lambda index: self.once((at, index), lambda: at(index))  # noqa: E731
         return Array(like.shape, storage(like.dtype), once, depth=depth)
+
+    def mapped(self, like: Like, rule: Callable[..., Value], args: list[Array]) -> Array:
+        """A function of one element of each operand. Those that it would repeat are stored."""
+        hint, size, zero = self.hint, math.prod(like.shape), self.constant(0)
+        args = [self.stored(x) if math.prod(x.shape) < size else x for x in args]
+
+        def at(index: Index) -> Value:
+            axes = [zip(index, x.shape, strict=False) for x in args]
+            places = [tuple(i if n > 1 else zero for i, n in own) for own in axes]
+            values, self.hint = [x.at(i) for x, i in zip(args, places, strict=True)], hint
+            return rule(*values)
+
+        return self.lazy(like, at, 1 + max(x.depth for x in args))
 
     def linear(self, start: int, strides: Sequence[int], index: Index) -> Value:
         terms = [self.op("mul", i, n) for i, n in zip(index, strides, strict=True) if n]
@@ -42,7 +60,7 @@ class Arrays(Builder):
     def flat(self, shape: Shape, index: Index) -> Value:
         return self.linear(0, [math.prod(shape[k + 1 :]) for k in range(len(shape))], index)
 
-    def in_cells(self, like: Any, cells: Sequence[Value]) -> Array:
+    def in_cells(self, like: Like, cells: Sequence[Value]) -> Array:
         def at(index: Index) -> Value:
             place, found = self.flat(like.shape, index), cells[0]
             for k, cell in enumerate(cells[1:], 1):
@@ -55,9 +73,11 @@ class Arrays(Builder):
 
     def table(self, numbers: Any, name: str = "") -> Array:
         """Known numbers. They take no memory if they are all equal, or evenly spaced integers."""
+        if isinstance(numbers, jax.Array) and not isinstance(numbers.dtype, np.dtype):  # a key
+            return Array(numbers.shape, numbers.dtype, lambda _: self.constant(0), numbers, ())
         x = np.asarray(numbers)
         groups = [x.ravel()] if x.size > _FEW else x.ravel()
-        name = name or self.hint * (x.size > _FEW)
+        name = name or (self.hint or "table") * (x.size > _FEW)
         array = self.in_cells(x, [self.constant(group, x.dtype, name) for group in groups])
         array = array._replace(known=x)
         if x.size > 1 and x.dtype == np.int32:
@@ -72,9 +92,7 @@ class Arrays(Builder):
     def each(self, shape: Shape, visit: Callable[[Index], object], index: Index = ()) -> None:
         if not shape:
             visit(index)
-        elif shape[0] == 1:
-            self.each(shape[1:], visit, (*index, self.constant(0)))
-        else:
+        elif shape[0]:
             k = Value(np.dtype(np.int32), "index", hint="k")
             with self.inside("for", self.constant(shape[0] - 1), targets=[k]):
                 self.each(shape[1:], visit, (*index, k))
@@ -82,12 +100,12 @@ class Arrays(Builder):
     def _few(self, shape: Shape) -> list[Index]:
         return [tuple(map(self.constant, index)) for index in np.ndindex(shape)]
 
-    def variables(self, like: Any) -> Array:
-        size = math.prod(like.shape)
+    def variables(self, like: Like, hint: str = "") -> Array:
+        size, self.hint = math.prod(like.shape), hint or self.hint
         sizes = [size] if size > _FEW else [0] * size
         return self.in_cells(like, [self.variable(like.dtype, n) for n in sizes])
 
-    def assign(self, target: Array, at: Callable[[Index], Value]) -> Array:
+    def assign(self, target: Array, at: Element) -> Array:
         """Fill variables, and return them."""
         shape, cells = target.shape, target.cells or ()
         if math.prod(shape) > _FEW:
@@ -96,6 +114,9 @@ class Arrays(Builder):
             for cell, index in zip(cells, self._few(shape), strict=True):
                 self.set(cell, at(index))
         return target
+
+    def copies(self, arrays: Sequence[Array]) -> list[Array]:
+        return [self.assign(self.variables(x), x.at) for x in arrays]
 
     def stored(self, array: Array) -> Array:
         """The array, computed here and now for all later uses."""
@@ -113,7 +134,7 @@ class Arrays(Builder):
         self.each(shape, lambda index: self.set(total, step(total, index)))
         return total
 
-    def rearranged(self, like: Any, sources: np.ndarray, operands: list[Array]) -> Array:
+    def rearranged(self, like: Like, sources: np.ndarray, operands: list[Array]) -> Array:
         """The elements that `sources` names, counting through all the operands in turn."""
         if sources.size > min(math.prod(x.shape) for x in operands):
             operands = list(map(self.stored, operands))
@@ -134,7 +155,7 @@ class Arrays(Builder):
         return self.lazy(like, at, 1 + max(x.depth for x in operands))
 
     def window(
-        self, shape: Shape, sizes: Shape, starts: Array, numbers: Any, index: Index
+        self, shape: Shape, sizes: Shape, starts: Element, numbers: Any, index: Index
     ) -> tuple[Index, Value]:
         """Where an element of a gather or a scatter lies, and whether its window was in bounds."""
         spans, dropped, started, batched, batches = numbers
@@ -145,8 +166,8 @@ class Arrays(Builder):
         place |= {axis: batch[k] for axis, k in zip(batched, batches, strict=True)}
         op, fits = self.op, self.constant(True, bool)
         for k, axis in enumerate(started):
-            start = starts.at((*batch, self.constant(k)))
+            start = starts((*batch, self.constant(k)))
             held = op("min", op("max", start, 0), shape[axis] - sizes[axis])
-            fits = op("and_", fits, op("eq", start, held))
+            fits = op("and", fits, op("eq", start, held))
             place[axis] = op("add", place[axis], self.converted(held, np.int32))
         return tuple(place.values()), fits

@@ -5,7 +5,7 @@ import numbers
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
@@ -91,7 +91,7 @@ def export(
     closure_only: bool = False,
     single: bool = False,
     steps: int | None = None,
-    offload: Literal["openacc", "openmp"] | None = None,
+    offload: str | None = None,
 ) -> Path:
     """Write a pointwise function or a ready scheme as one file of C99 or Fortran 2008.
 
@@ -110,7 +110,7 @@ def export(
         closure_only: export the closure although its roughness model or sublayer stays behind.
         single: use single precision, whatever that of the examples.
         steps: the ready scheme's solvers take so many Newton steps, and have no open loop.
-        offload: mark each Fortran routine for the device.
+        offload: "openacc" or "openmp" marks each Fortran routine for a device.
 
     Returns:
         The path of the file.

@@ -108,7 +108,8 @@ class Printer:
                 parts = [self.add(s.routine), ", ".join([*map(self.term, s.args), *outputs])]
             else:
                 parts = list(map(self.term, [*s.targets * (s.op != "exit"), *s.args]))
-            own += [x for x in s.targets if self.language == FORTRAN or x.op == "variable"]
+            if s.op != "exit" and (self.language == FORTRAN or s.op not in ("let", "for")):
+                own += s.targets
             kind = s.targets and self.type(s.targets[0])
             first, *last = STATEMENTS[s.op][self.language].format(*parts, type=kind).split("\n")
             yield first

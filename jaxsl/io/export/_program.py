@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import itertools
 import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +13,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
-_ARITHMETIC = ("add", "sub", "mul", "div", "neg", "real")
+_ARITHMETIC = ("add", "sub", "mul", "div", "neg", "to_real")
+_OWN: dict[str, Any] = {"to_real": np.asarray, "to_integer": np.asarray, "read": operator.getitem}
 
 
 @dataclasses.dataclass(eq=False)
@@ -74,7 +76,7 @@ def _needed(block: Sequence[Statement], live: set[Value]) -> list[Statement]:
 
 def storage(dtype: DTypeLike) -> np.dtype:
     """The type that holds a JAX type's values. Integers are signed, and of 32 or 64 bits."""
-    dtype = np.dtype(dtype)
+    dtype = np.dtype(bool if jax.dtypes.issubdtype(dtype, jax.dtypes.extended) else dtype)
     return np.promote_types(dtype, np.int32) if dtype.kind in "iu" else dtype
 
 
@@ -134,12 +136,10 @@ class Builder:
         return self.once((name, result, args), let)
 
     def _folded(self, name: str, args: tuple[Value, ...], dtype: np.dtype) -> Value:
-        own = {"real": np.asarray, "integer": np.asarray, "read": operator.getitem}
-        home = next((x for x in (operator, jax.lax, np) if hasattr(x, name)), None)
+        homes = itertools.product((operator, jax.lax, np), (name, f"{name}_"))
+        function = _OWN.get(name) or next(getattr(*x) for x in homes if hasattr(*x))
         with np.errstate(all="ignore"):
-            value = self.constant(
-                (own.get(name) or getattr(home, name))(*(x.known for x in args)), dtype
-            )
+            value = self.constant(function(*(x.known for x in args)), dtype)
         # A little arithmetic on constants is left to the compiler, so that their names show.
         is_short = not any(y.args for x in args for y in x.args)
         is_named = name in _ARITHMETIC and any(x.op != "literal" for x in args)
@@ -158,10 +158,12 @@ class Builder:
         if x.dtype.kind == "b":
             return op("select", x, self.constant(1, dtype), 0)
         if (x.dtype.kind, dtype.kind) != ("f", "i"):
-            return op("real" if dtype.kind == "f" else "integer", x, dtype=dtype)
+            return op("to_real" if dtype.kind == "f" else "to_integer", x, dtype=dtype)
         most = self.constant(np.iinfo(dtype).max, dtype)
         fits = op("select", op("lt", op("abs", x), float(most.known)), x, 0)
-        whole = op("select", op("ge", x, float(most.known)), most, op("integer", fits, dtype=dtype))
+        whole = op(
+            "select", op("ge", x, float(most.known)), most, op("to_integer", fits, dtype=dtype)
+        )
         return op("select", op("le", x, -float(most.known)), op("neg", most), whole)
 
 
@@ -169,8 +171,8 @@ def _simplified(name: str, *args: Value) -> Value | None:
     """The operand that an operation equals, if it does for all values."""
     if name == "select" and (args[0].known is not None or args[1] is args[2]):
         return args[1] if args[0].known else args[2]
-    for x, other in (args, args[::-1]) if name in ("add", "mul", "and_", "or_") else ():
-        if x.op == "literal" and x.known == (name in ("mul", "and_")):
+    for x, other in (args, args[::-1]) if name in ("add", "mul", "and", "or") else ():
+        if x.op == "literal" and x.known == (name in ("mul", "and")):
             return other
         if x.op == "literal" and x.dtype.kind == "b":
             return x

@@ -15,12 +15,12 @@ from jax.extend.source_info_util import summarize
 from jaxsl._core.arrays import _as_array, _working_dtype
 from jaxsl._core.errors import InputError
 from jaxsl._core.status import Status
-from jaxsl._numerics.plain import plain
+from jaxsl._numerics.plain import plain_jax
 from jaxsl.io.export._arrays import Index
 from jaxsl.io.export._printer import Names, Printer
 from jaxsl.io.export._program import Routine, Statement, Value
 from jaxsl.io.export._provenance import comment_lines
-from jaxsl.io.export._walk import JAXSL, Walk, is_jaxs, refusal
+from jaxsl.io.export._walk import JAXSL, Walk, jaxs_function, refusal
 
 _MOST_CASES = 64
 _POINTS = 7919  # No other axis is likely to have this length.
@@ -46,7 +46,7 @@ class Entry(NamedTuple):
 def _require_pointwise(jaxpr: Any, trail: list[JaxprEqn]) -> None:
     """Refuse the user's first equation that acts along the axis of points alone."""
     for eqn in jaxpr.eqns:
-        p, own = eqn.params, trail if trail and is_jaxs(trail[-1]) else [*trail, eqn]
+        p, own = eqn.params, trail if trail and jaxs_function(trail[-1]) else [*trail, eqn]
         if summarize(own[-1].source_info).startswith(JAXSL):
             continue
         bodies = [p["body_jaxpr"].jaxpr] if "body_jaxpr" in p else list(jaxprs_in_params(p))
@@ -57,7 +57,7 @@ def _require_pointwise(jaxpr: Any, trail: list[JaxprEqn]) -> None:
             name, axis = eqn.primitive.name, shape.index(_POINTS)
             runs = name.startswith(("cum", "sort", "rev", "fft"))
             along = np.ravel(p.get("axis", p.get("dimension", p.get("dimensions", axis))))
-            ends = not any(_POINTS in x.aval.shape for x in eqn.outvars)
+            ends = eqn.outvars and not any(_POINTS in x.aval.shape for x in eqn.outvars)
             if (runs and axis in along) or (ends and not bodies and name != "concatenate"):
                 raise refusal(name, own, "mixes points, so the function is not pointwise")
 
@@ -84,7 +84,7 @@ def users_entry(name: str, function: Callable[..., Any], examples: Any) -> Entry
         )
     jaxpr, many = None, {k: jax.ShapeDtypeStruct((_POINTS,), x.dtype) for k, x in columns.items()}
     # A function that cannot take arrays cannot mix their points.
-    with contextlib.suppress(Exception), plain():
+    with contextlib.suppress(Exception), plain_jax():
         jaxpr = jax.make_jaxpr(lambda x: jax.tree.leaves(function(**x)))(many).jaxpr
     if jaxpr is not None:
         _require_pointwise(jaxpr, [])
@@ -93,8 +93,8 @@ def users_entry(name: str, function: Callable[..., Any], examples: Any) -> Entry
 
 def _named(results: Any, path: str = "") -> list[tuple[str, Any]]:
     """The scalars of a tree. Unlike JAX, this keeps the order of a dict."""
-    if jax.tree_util.all_leaves([results]):
-        return [(path or "out0", results)]
+    if jax.tree_util.all_leaves([results]):  # The tangent of a status holds nothing.
+        return [(path or "out0", results)] * (jax.typeof(results).dtype != jax.dtypes.float0)
     tree = collections.OrderedDict(results) if isinstance(results, dict) else results
     children = jax.tree.leaves_with_path(tree, is_leaf=lambda x: x is not tree)
     names = [jax.tree_util.keystr(key, simple=True) for key, _ in children]
@@ -147,15 +147,15 @@ def _traced(walk: Walk, entry: Entry, real: np.dtype) -> tuple[Routine, list[str
         walk.block.append(Statement("call", results, row[: len(inputs)], routine=routine))
         agrees = walk.constant(True, bool)
         for x, right, table in zip(results, row[len(inputs) :], tables[len(inputs) :], strict=True):
-            same = op("or_", op("eq", x, right), op("and_", op("ne", x, x), op("ne", right, right)))
+            same = op("or", op("eq", x, right), op("and", op("ne", x, x), op("ne", right, right)))
             if x.dtype.kind == "f":
                 # A value that passes through 0 is held to a share of its usual size.
                 sizes = np.sort(np.abs(np.nan_to_num(table.known, posinf=0, neginf=0)))
                 allowed = op(
                     "mul", op("add", op("abs", right), 0.01 * sizes[len(sizes) // 2]), tolerance
                 )
-                same = op("or_", same, op("lt", op("abs", op("sub", x, right)), allowed))
-            agrees = op("and_", agrees, same)
+                same = op("or", same, op("lt", op("abs", op("sub", x, right)), allowed))
+            agrees = op("and", agrees, same)
         return op("select", agrees, failures, op("add", failures, 1))
 
     return routine, names, walk.fold(cases[0].shape, walk.constant(0), count)
@@ -173,7 +173,7 @@ def source_code(
     walk, printer, first = Walk(), Printer(int(is_fortran)), entries[0]
     single = single or any(x.dtype == np.float32 for x in first.examples.values())
     real = np.dtype(np.float32 if single else np.float64)
-    with jax.enable_x64(not single), plain():
+    with jax.enable_x64(not single), plain_jax():
         routines, arguments, counts = zip(*(_traced(walk, x, real) for x in entries), strict=True)
     total = walk.variable(np.int32)
     walk.set(total, walk.linear(0, [1] * len(counts), counts))

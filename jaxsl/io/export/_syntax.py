@@ -17,6 +17,7 @@ SYNTAX = {
     "logistic": ("1 / (1 + exp{f}(-{0}))",) * 2,
     "atan2": ("atan2{f}({0}, {1})",) * 2,
     "pow": ("pow{f}({0}, {1})", "{0} ** {1}"),
+    "log2": ("log2{f}({0})", "log({0}) / log(2 * {one})"),
     "exp2": ("exp2{f}({0})", "2 ** {0}"),
     "cbrt": ("cbrt{f}({0})", "sign(abs({0}) ** ({one} / 3), {0})"),
     "log1p": ("log1p{f}({0})", "merge(2 * atanh({0} / (2 + {0})), log(1 + {0}), abs({0}) < 0.5)"),
@@ -49,12 +50,12 @@ SYNTAX = {
     "ne:i": ("{0} != {1}", "{0} /= {1}"),
     "eq:b": ("{0} == {1}", "{0} .eqv. {1}"),
     "ne:b": ("{0} != {1}", "{0} .neqv. {1}"),
-    "and_:b": ("{0} && {1}", "{0} .and. {1}"),
-    "or_:b": ("{0} || {1}", "{0} .or. {1}"),
-    "not_:b": ("!{0}", ".not. {0}"),
+    "and:b": ("{0} && {1}", "{0} .and. {1}"),
+    "or:b": ("{0} || {1}", "{0} .or. {1}"),
+    "not:b": ("!{0}", ".not. {0}"),
     "select:b": ("{0} ? {1} : {2}", "merge({1}, {2}, {0})"),
-    "real": ("({type}) {0}", "real({0}, {kind})"),
-    "integer": ("({type}) {0}", "int({0}, {kind})"),
+    "to_real": ("({type}) {0}", "real({0}, {kind})"),
+    "to_integer": ("({type}) {0}", "int({0}, {kind})"),
     "read": ("{0}[{1}]", "{0}({1})"),
 }
 STATEMENTS = {
@@ -81,7 +82,7 @@ inline int long register restrict return short signed sizeof static struct switc
 unsigned void volatile while asm typeof bool true false class new delete this template operator
 private public protected friend virtual namespace using try catch throw and or not xor main printf
 unix linux i386 errno math_errhandling float_t double_t nan nan_dp nan_sp inf_dp inf_sp low_dp low_sp dp sp i8
-c_int transfer gamma lgamma tgamma j0 j1 jn y0 y1 yn log2 log10 logb ilogb exp10 frexp ldexp modf
+c_int transfer gamma lgamma tgamma j0 j1 jn y0 y1 yn log10 logb ilogb exp10 frexp ldexp modf
 scalb scalbn hypot trunc remainder drem finite significand signgam fdim fmax fmin fma isnan isinf"""
 _WORDS = re.findall(r"\w+", _TAKEN + str(list(SYNTAX.values())))
 RESERVED = frozenset(word + ending for word in _WORDS if word[1:] for ending in ("", "f", "l"))
