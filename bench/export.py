@@ -7,7 +7,6 @@ import resource
 import subprocess
 import tempfile
 import time
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -43,7 +42,7 @@ def build(source, *flags):
 
 
 def _driver(path, call, inputs, outputs):
-    """A loop over points, which takes and gives columns of doubles."""
+    """A loop over points, on columns of doubles. C's `_fluxes` returns its status."""
     results = [f"r{k}" for k in range(len(outputs))]
     if path.suffix == ".c":
         given = [f"x[{k} * n + i]" for k in range(len(inputs))] + [f"&{r}" for r in results]
@@ -51,7 +50,8 @@ def _driver(path, call, inputs, outputs):
             f'#include "{path.name}"',
             "void drive(int n, const double *x, double *y) { for (int i = 0; i < n; i++) {",
             *(f"{TYPES[kind][0]} {r};" for kind, r in zip(outputs, results, strict=True)),
-            (call if "(" in call else call + "({})").format(", ".join(given), ", ".join(given[:-1])) + ";",
+            f"{results[-1]} = {call}({', '.join(given[:-1])});" if call.endswith("_fluxes")
+            else f"{call}({', '.join(given)});",
             *(f"y[{k} * n + i] = {r};" for k, r in enumerate(results)),
             "}}\n",
         ])  # fmt: skip
@@ -82,8 +82,6 @@ class Host:
         kinds = [
             ["int32" if x.dtype.kind == "i" else x.dtype.name for x in y] for y in (inputs, outputs)
         ]
-        if path.suffix == ".c" and routine.endswith("_fluxes"):  # It returns its status.
-            routine = f"r{len(outputs) - 1} = {routine}({{1}})"
         driver = path.with_name(f"driver_{time.time_ns()}{path.suffix}")
         driver.write_text(_driver(path, routine, *kinds))
         self.seconds = build(driver, *flags, "-fPIC", "-shared", "-o", f"{driver}.so")

@@ -1,10 +1,10 @@
-"""Exported C and Fortran are compiled, run, and compared with `solve_bulk`."""
+"""Exported solvers are compiled, run, and compared with jaxsl's own."""
 
 import ctypes
 import dataclasses
-import os
-import shutil
+import re
 import subprocess
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -12,105 +12,53 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from manual import blocks
 
 import jaxsl
-from jaxsl import InputError, Status
-from jaxsl.closures.learned._closure import weights_of, with_weights
-from jaxsl.io.export._export import export
+from bench import export as bench
+from bench.export import COMPILERS, TOLERANCES, Host, build, errors, with_random_weights
+from jaxsl import InputError, Status, export
 
-pytestmark = pytest.mark.usefixtures("compile_quickly")
+pytestmark = pytest.mark.usefixtures("compile_quickly", "compilers")
 
-STRICT = ["-pedantic", "-Wall", "-Wextra", "-Werror", "-O1", "-fPIC"]
-COMPILERS = {".c": ["gcc", "-std=c99"], ".f90": ["gfortran", "-std=f2008", "-fcheck=all"]}
-# Each driver takes columns of the seven inputs and of zeta, and fills columns of eight outputs.
-DRIVERS = {
-    ".c": """#include "closure.c"
-void drive(int n, double (*x)[8], double (*y)[8]) {
-    for (; n--; x++, y++) {
-        double *a = *x, *b = *y;
-        b[3] = jaxsl_fluxes(a[0], a[1], a[2], a[3], a[4], a[5], a[6], b, b + 1, b + 2);
-        b[4] = jaxsl_phi_m(a[7]), b[5] = jaxsl_phi_h(a[7]);
-        b[6] = jaxsl_psi_m(a[7]), b[7] = jaxsl_psi_h(a[7]);
-    }
-}
-""",
-    ".f90": """include "closure.f90"
-subroutine drive(n, a, b) bind(c)
-  use iso_c_binding
-  use jaxsl_closure
-  integer(c_int), value :: n
-  real(c_double) :: a(8, n), b(8, n)
-  integer :: status(n), k
-  do k = 1, n
-    call jaxsl_fluxes(a(1, k), a(2, k), a(3, k), a(4, k), a(5, k), a(6, k), a(7, k), &
-      b(1, k), b(2, k), b(3, k), status(k))
-    b(5:6, k) = [jaxsl_phi_m(a(8, k)), jaxsl_phi_h(a(8, k))]
-    b(7:8, k) = [jaxsl_psi_m(a(8, k)), jaxsl_psi_h(a(8, k))]
-  end do
-  b(4, :) = status
-end subroutine
-""",
-}
-NAMES = "wind", "theta", "theta_surface", "z", "z_theta", "z0m", "z0h"
+ROOT = Path(__file__).parents[2]
+FIT = ROOT / "tests/io/samples/fit_format_2.json"
+HOSTS = (
+    "ustar theta_star q_star zeta stress sensible_heat_flux latent_heat_flux drag_coefficient "
+    "heat_coefficient moisture_coefficient speed"
+)
+AIR = {"wind": (0.02, 40, "log"), "theta": (280, 300), "theta_surface": (275, 305)}
+GROUND = {"z0m": (1e-5, 0.5, "log"), "z0h": (1e-6, 0.1, "log")}
+DRY = AIR | {"z": (2, 100, "log"), "z_theta": (2, 100, "log")} | GROUND
+MOIST = AIR | {"q": (0, 0.01), "q_surface": (0, 0.02), "pressure": (7e4, 1e5), "z": (10, 50)}
+MOIST |= GROUND | {"boundary_layer_height": (100, 2000)}
+SEA = {"wind": (0.1, 30), "temperature": (280, 300), "relative_humidity": (0.5, 1)}
+SEA |= {"sea_temperature": (280, 300), "pressure": (9.8e4, 1.03e5), "z": (5, 30)}
+SEA |= {"z_theta": (2, 30), "latitude": (-80, 80)}
+SKY = {"shortwave": (0, 900), "longwave": (250, 420)}
+RARE = [pytest.mark.long, pytest.mark.every_preset]
 
 
-def build(folder, suffix, *arguments):
-    command = COMPILERS[suffix]
-    if not (shutil.which(command[0]) or os.environ.get("CI")):
-        pytest.skip(f"needs {command[0]}")
-    done = subprocess.run(
-        [*command, *STRICT, *arguments, "-lm"], cwd=folder, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
+def assert_agrees(paths, routine, given, expected):
+    for path in paths:
+        host = Host(path, routine, list(given.values()), expected)
+        wrong, worst = errors(host.run(), expected)
+        assert wrong == 0 and worst < TOLERANCES[given["wind"].dtype.type]
+        stem = "jaxsl" if "_closure" in path.read_text("utf-8") or path.suffix == ".c" else routine
+        assert getattr(host.library, f"{stem}_self_test")() == 0
 
 
-def library(closure, folder, suffix, **options):
-    export(closure, folder / f"closure{suffix}", **options)
-    (folder / f"driver{suffix}").write_text(DRIVERS[suffix])
-    build(folder, suffix, "-shared", f"driver{suffix}", "-o", f"lib{suffix}.so")
-    return ctypes.CDLL(str(folder / f"lib{suffix}.so"))
+def for_a_host(f, closure, *more):
+    screen, mast = f.at_height(closure, z=2.0), f.at_height(closure, z=10.0)
+    values = [getattr(f, name) for name in (*HOSTS.split(), *more)]
+    return [*values, screen.theta, screen.q, mast.wind, f.status]
 
 
-def points(size=4000):
-    """From gales to nearly calm air over any roughness, then every kind of edge and bad input."""
-    random = np.random.default_rng(0)
-
-    def spread(low, high):
-        return np.exp(random.uniform(np.log(low), np.log(high), size))
-
-    def sign():
-        return random.choice([-1, 1], size)
-
-    z, z0m, theta = spread(2, 100), spread(1e-5, 0.5), random.uniform(230, 310, size)
-    z_theta = np.where(sign() > 0, z, z * spread(0.3, 2))
-    wind, surface = spread(0.02, 40), theta + sign() * spread(1e-3, 20)
-    zeta = sign() * spread(1e-6, 1e4)
-    rows = np.column_stack([wind, theta, surface, z, z_theta, z0m, z0m * spread(1e-3, 1), zeta])
-    odd = [np.nan, np.inf, -np.inf, -1, 0, 201, 501, 9999, -9999, 1e20]
-    rows[: 7 * len(odd)] = [5, 290, 288, 10, 10, 0.1, 0.01, 0]
-    for index, (value, column) in enumerate((x, k) for x in odd for k in range(7)):
-        rows[index, column] = value
-    rows[70:80, 0], rows[75:85, 2] = 0, rows[75:85, 1]  # calm, both, and neutral
-    return rows
-
-
-def assert_agrees(closure, code):
-    given, found = points(), np.empty_like(points())
-    code.drive(len(given), *(x.ctypes.data_as(ctypes.c_void_p) for x in (given, found)))
-    s = jaxsl.solve_bulk(closure, **dict(zip(NAMES, given.T, strict=False)))
-    np.testing.assert_array_equal(found[:, 3], s.status)
-    np.testing.assert_allclose(found[:, :3].T, [s.ustar, s.theta_star, s.zeta], rtol=1e-4)
-    functions = closure.phi_m, closure.phi_h, closure.psi_m, closure.psi_h
-    expected = [function(given[:, 7]) for function in functions]
-    np.testing.assert_allclose(found[:, 4:].T, expected, rtol=1e-6, atol=1e-7)
-    assert code.jaxsl_self_test() == 0
-
-
-def with_random_weights(closure, size=0.15):
-    random = np.random.default_rng(1)
-    return with_weights(
-        closure, [x + size * random.normal(size=x.shape) for x in weights_of(closure)]
-    )
+def assert_dry_agrees(closure, paths):
+    given = bench.points(DRY, np.float64)
+    given["wind"][70:80], given["theta_surface"][75:85] = 0, given["theta"][75:85]  # calm, neutral
+    s = jaxsl.solve_bulk(closure, **given)
+    assert_agrees(paths, "jaxsl_fluxes", given, [s.ustar, s.theta_star, s.zeta, s.status])
 
 
 class Root(jaxsl.Side):
@@ -127,57 +75,178 @@ OTHERS = {
 }
 
 
-# One of each kind of side runs in CI, and the other presets under `make test-presets`.
-KINDS = ("obukhov1946", "holzman1943", "beljaars_holtslag1991", "coare35", *OTHERS)
-
-
 def marked(name):
-    marks = [pytest.mark.long] + [pytest.mark.every_preset] * (name not in KINDS)
-    return name if name == "dyer1974" else pytest.param(name, marks=marks)
+    return pytest.param(name, marks=pytest.mark.long if name == "network" else RARE)
 
 
 @pytest.mark.parametrize("name", [marked(name) for name in (*jaxsl.closure_names(), *OTHERS)])
 def test_both_languages_agree_with_solve_bulk(name, tmp_path):
     closure = OTHERS[name]() if name in OTHERS else jaxsl.closure(name)
-    for suffix in COMPILERS:
-        assert_agrees(closure, library(closure, tmp_path, suffix))
+    assert_dry_agrees(closure, [export(closure, tmp_path / f"closure{x}") for x in COMPILERS])
+
+
+@pytest.mark.parametrize(
+    ("function", "dtype"),
+    [
+        pytest.param(function, dtype, marks=pytest.mark.long if k % 2 == j else RARE)
+        for k, function in enumerate(bench.CASES)
+        for j, dtype in enumerate(TOLERANCES)
+    ],
+)
+def test_a_function_of_jaxsl_agrees_on_points_that_were_no_examples(function, dtype, tmp_path):
+    for _, _, (wrong, worst) in bench.compare(function, dtype, tmp_path):
+        assert wrong == 0 and worst < TOLERANCES[dtype]
+
+
+@pytest.fixture(scope="module")
+def dyer(tmp_path_factory, compile_module_quickly):
+    """Dyer's closure with a learned roughness, in each language."""
+    random, folder = np.random.default_rng(0), tmp_path_factory.mktemp("dyer")
+    start = jaxsl.neural.Roughness({"a */": (3, 2), "b": (0, 1), "c": (0, 1)}, width=5, depth=2)
+    arrays = [x + random.normal(size=(3, *x.shape)) for x in start.network.arrays]
+    roughness = eqx.tree_at(lambda tree: tree.network.arrays, start, arrays)
+    name = 'Süd */ x /* ??/\n#error\r\nend module &\u2028,=1+1;"@A1" {{ p }} ' + "y" * 300 + "\\"
+    closure = jaxsl.Closure(jaxsl.sides.Dyer(), jaxsl.sides.LogLinear(), name=name)
+    scheme = jaxsl.neural.Scheme(closure, roughness)
+    with jax.enable_x64(False):  # The file is in double precision whatever the caller's.
+        return scheme, [export(scheme, folder / f"closure{x}") for x in COMPILERS]
+
+
+def test_the_ready_routines_agree_with_the_solvers(dyer):
+    scheme, paths = dyer
+    assert_dry_agrees(scheme.closure, paths)
+    air = bench.points(MOIST, np.float64)
+    given, gusts = (
+        dict(air),
+        jaxsl.Gustiness(boundary_layer_height=air.pop("boundary_layer_height")),
+    )
+    fluxes = jaxsl.solve_fluxes(scheme.closure, gustiness=gusts, **air)
+    assert_agrees(paths, "jaxsl_surface_layer", given, for_a_host(fluxes, scheme.closure))
+
+
+# These call each function under its released name and signature.
+CALLERS = {
+    ".c": """#include "closure.c"
+void functions(double x, double *y) {
+    y[0] = jaxsl_phi_m(x), y[1] = jaxsl_phi_h(x), y[2] = jaxsl_psi_m(x), y[3] = jaxsl_psi_h(x);
+    y[4] = JAXSL_INVALID;
+}
+""",
+    ".f90": """include "closure.f90"
+subroutine functions(x, y) bind(c)
+  use iso_c_binding
+  use jaxsl_closure
+  real(c_double), value :: x
+  real(c_double) :: y(5)
+  y = [jaxsl_phi_m(zeta=x), jaxsl_phi_h([x]), jaxsl_psi_m(x), jaxsl_psi_h(x), 1d0 * JAXSL_INVALID]
+end subroutine
+""",
+}
 
 
 @pytest.mark.parametrize("suffix", COMPILERS)
-def test_the_bulk_function_gives_the_log_linear_solution(suffix, tmp_path):
+def test_the_released_names_give_the_textbooks_values(dyer, suffix):
+    scheme, (path, _) = dyer
+    (caller := path.with_name(f"caller{suffix}")).write_text(CALLERS[suffix])
+    build(caller, "-cpp", "-fPIC", "-shared", "-o", f"{caller}.so")
+    code, y, pair = ctypes.CDLL(f"{caller}.so"), (ctypes.c_double * 5)(), (ctypes.c_double * 2)()
+    ends = [ctypes.byref(pair, offset) for offset in (0, 8)]
+
+    code.functions(ctypes.c_double(-5), y)  # Paulson's x is 3 here.
+    psi_m = 2 * np.log(2) + np.log(5) - 2 * np.arctan(3) + np.pi / 2
+    assert list(y) == pytest.approx([1 / 3, 1 / 9, psi_m, 2 * np.log(5), 5], rel=1e-12)
+    code.functions(ctypes.c_double(np.inf), y)
+    assert np.isnan(y[:4]).all()
+
     # With z0h = z0m, Dyer's stable side has ustar = kappa U (1 - 5 Ri (1 - z0/z))/ln(z/z0).
-    ustar, theta_star = ctypes.c_double(), ctypes.c_double()
-    inputs = map(ctypes.c_double, (5, 290, 288, 10, 0.1, 0.1))
-    bulk = library("dyer1974", tmp_path, suffix).jaxsl_bulk
-    assert bulk(*inputs, ctypes.byref(ustar), ctypes.byref(theta_star)) == Status.OK
+    assert code.jaxsl_bulk(*map(ctypes.c_double, (5, 290, 288, 10, 0.1, 0.1)), *ends) == Status.OK
     factor = 0.4 * (1 - 5 * 0.99 * 9.81 * 10 * 2 / (290 * 25)) / np.log(100)
-    assert (ustar.value, theta_star.value) == pytest.approx((5 * factor, 2 * factor), rel=1e-8)
+    assert list(pair) == pytest.approx([5 * factor, 2 * factor], rel=1e-8)
+
+    for features in np.vstack(
+        [np.random.default_rng(1).normal(0, 3, (20, 3)), [np.nan, np.inf, 1]]
+    ):
+        code.jaxsl_roughness(features.ctypes.data_as(ctypes.c_void_p), *ends)
+        np.testing.assert_allclose(list(pair), scheme.roughness.lengths(features), 1e-12)
 
 
-def test_the_self_test_runs_alone_and_notices_damage(tmp_path):
-    path = export("dyer1974", tmp_path / "closure.c", prefix="sl")
-    for expected in (0, 1):
-        build(tmp_path, ".c", "-DSL_MAIN", "closure.c", "-o", "check")
+def test_the_self_test_runs_alone_and_notices_a_changed_constant(dyer, tmp_path):
+    text, path = dyer[1][0].read_text("utf-8"), tmp_path / "closure.c"
+    assert re.search(r"static void solve_fluxes_\d+\(", text) and "unstable_gamma_m * " in text
+    for expected, kappa in enumerate(("0.4", "0.401")):
+        path.write_text(text.replace("kappa = 0.4;", f"kappa = {kappa};"), "utf-8")
+        build(path, "-DJAXSL_MAIN", "-o", "check")
         assert subprocess.run([tmp_path / "check"], capture_output=True).returncode == expected
-        path.write_text(path.read_text().replace("kappa = 0.4,", "kappa = 0.401,"))
 
 
-def test_a_closures_name_stays_a_comment(tmp_path):
-    name = 'Süd */ x /* ??/\n#error\r\nend module &\u2028,=1+1;"@A1" {{ p }} ' + "y" * 300 + "\\"
-    closure = jaxsl.Closure(jaxsl.sides.Dyer(), jaxsl.sides.LogLinear(), name=name)
-    for suffix in (*COMPILERS, ".csv"):
-        odd, plain = (
-            export(c, tmp_path / f"{stem}{suffix}").read_text("utf-8")
-            for c, stem in ((closure, "odd"), ("dyer1974", "plain"))
-        )
-        code = [
-            [line for line in text.splitlines() if not line.startswith(("// ", "! ", "# "))]
-            for text in (odd, plain)
-        ]
-        assert code[0] == code[1]
-        assert "Süd" in odd and not any(part in odd for part in ("/*", "??/", "\\\n", ",="))
-        if suffix in COMPILERS:
-            build(tmp_path, suffix, "-cpp", "-c", f"odd{suffix}")
+def test_a_closures_name_stays_a_comment(dyer, tmp_path):
+    scheme, paths = dyer
+    with pytest.raises(InputError, match="a table cannot hold a learned roughness"):
+        export(scheme, tmp_path / "odd.csv")
+    for path in (*paths, export(scheme, tmp_path / "odd.csv", closure_only=True)):
+        text = path.read_text("utf-8")
+        assert "Süd" in text and not any(part in text for part in ("/*", "??/", "\\\n", ",="))
+        own = [line for line in text.splitlines() if re.search("Süd|#error|yyy|@A1", line)]
+        assert all(line.startswith(("// ", "! ", "# ")) for line in own)
+
+
+@pytest.mark.parametrize(
+    ("name", "offload"),
+    [
+        pytest.param("ncar", "openacc", marks=pytest.mark.long),
+        *(pytest.param(name, "openmp", marks=RARE) for name in ("coare35", "coare36", "ecmwf")),
+    ],
+)
+def test_a_sea_scheme_for_a_device_has_no_open_loop(name, offload, tmp_path, run_cli):
+    path, given = (
+        tmp_path / "sea.f90",
+        bench.points(SEA | ({} if name == "ncar" else SKY), np.float32),
+    )
+    assert run_cli("export", name, path, "--single", "--steps", 4, "--offload", offload)[0] == 0
+    assert not re.search(r"(?m)^ *(do|do while.*)$", path.read_text())
+    build(path, f"-f{offload}", "-c")
+    closure = {"ncar": "dyer1974", "ecmwf": "beljaars_holtslag1991"}.get(name, "coare35")
+    expected = for_a_host(getattr(jaxsl, name)(**given, steps=4), closure, "theta_surface")
+    assert_agrees([path], f"jaxsl_{name}", given, expected)
+
+
+@pytest.mark.parametrize("offload", ["openacc", "openmp"])
+def test_a_device_loop_may_call_the_marked_routines(offload, tmp_path):
+    def function(x):
+        return jax.jit(lambda x: jnp.tanh(jnp.arange(9.0) * x).max())(x)
+
+    path = export(function, tmp_path / "f.f90", examples={"x": [0.1, 0.2]}, offload=offload)
+    loop = {"openacc": "!$acc parallel loop", "openmp": "!$omp target teams distribute"}[offload]
+    (host := tmp_path / "host.f90").write_text(
+        f"use jaxsl_f_module\ndouble precision :: y(2)\ninteger :: k\n{loop}\ndo k = 1, 2\n"
+        "call jaxsl_f(k / 8d0, y(k))\nend do\nprint *, y\nend\n"
+    )
+    build(host, f"-f{offload}", "-foffload=disable", path.name, "-o", "host")
+    printed = subprocess.check_output([tmp_path / "host"]).split()
+    np.testing.assert_allclose(list(map(float, printed)), np.tanh([1, 2]))
+    text = path.read_text()  # Each routine is marked, but for the self-test's two functions.
+    assert len(re.findall(r"(?m)(routine seq|declare target)$", text)) == text.count("  pure ")
+
+
+@pytest.mark.long
+def test_the_manuals_fortran_host_steps_a_slab_as_jax_does(tmp_path, monkeypatch, run_cli):
+    monkeypatch.chdir(tmp_path)
+    host, commands = blocks((ROOT / "docs/how-to/fortran.md").read_text("utf-8"))
+    Path(host.file).write_text(host.text)
+    jaxsl.save(fit := jaxsl.load(FIT), "out/fit.json")
+    first, *rest = map(str.split, commands.text.splitlines())
+    assert run_cli(*first[1:])[0] == 0
+    assert f"Fitted to {fit.n_profiles} records" in Path("closure.f90").read_text("utf-8")
+    printed = [subprocess.check_output(command) for command in rest][-1].split()
+
+    air = {"wind": np.array([2.0, 5, 10]), "theta": 285, "q": 0.005, "q_surface": 0.005}
+    air |= {"pressure": 1e5, "z": 10, "z0m": 0.1, "z0h": 0.01}
+    ground, gusts = np.full(3, 285.0), jaxsl.Gustiness(boundary_layer_height=1000.0)
+    for _ in range(360):
+        f = jaxsl.solve_fluxes(fit.closure, theta_surface=ground, gustiness=gusts, **air)
+        ground = ground - 60 / 2e5 * np.asarray(60 + f.sensible_heat_flux + f.latent_heat_flux)
+    assert ground[0] < ground[2] < 285
+    np.testing.assert_allclose(list(map(float, printed)), ground, rtol=0, atol=1e-8)
 
 
 def test_the_table_interpolates_to_paulsons_functions(tmp_path):
@@ -190,12 +259,6 @@ def test_the_table_interpolates_to_paulsons_functions(tmp_path):
     np.testing.assert_allclose(np.interp(zeta, table.zeta, table.psi_m), -5 * zeta, rtol=1e-9)
 
 
-def test_the_file_is_the_same_whatever_the_callers_precision(tmp_path):
-    with jax.enable_x64(False):
-        narrow = export("dyer1974", tmp_path / "narrow.c").read_text()
-    assert narrow == export("dyer1974", tmp_path / "wide.c").read_text()
-
-
 @pytest.mark.long
 def test_features_are_refused_unless_they_are_held(tmp_path):
     closure = with_random_weights(jaxsl.neural.closure(features={"height": (10.0, 5.0)}))
@@ -205,7 +268,7 @@ def test_features_are_refused_unless_they_are_held(tmp_path):
     path = export(closure, tmp_path / "closure.csv", features={"height": 20})
     table = pd.read_csv(path, comment="#")
     np.testing.assert_allclose(table.phi_m, held.phi_m(table.zeta.to_numpy()), rtol=1e-9)
-    assert "Feature height is held at 20." in path.read_text()
+    assert all(x in path.read_text() for x in ("Feature height is held at 20.", "SHA-256"))
     assert export(held, tmp_path / "held.csv").read_text() == path.read_text()
 
 
@@ -219,49 +282,14 @@ def test_a_psi_that_is_not_the_integral_of_phi_is_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.fixture(scope="module")
-def trained():
-    start = jaxsl.neural.closure("dyer1974")
-    return jaxsl.fit(
-        start, jaxsl.datasets.prairie_grass(), training=jaxsl.neural.Training(steps=30)
+def test_a_roughness_model_is_not_dropped_silently(tmp_path):
+    fit = jaxsl.load(FIT)
+    fit = dataclasses.replace(
+        fit, site=dataclasses.replace(fit.site, z0m=jaxsl.roughness.Charnock())
     )
-
-
-@pytest.mark.long
-def test_a_trained_network_goes_from_its_saved_fit_to_both_languages(trained, tmp_path, run_cli):
-    jaxsl.save(trained, tmp_path / "fit.json")
-    assert abs(jaxsl.neural.correction(trained.closure, 1.0)[0]) > 1e-3
-    for suffix in COMPILERS:
-        assert_agrees(trained.closure, library(tmp_path / "fit.json", tmp_path, suffix))
-    assert run_cli("export", tmp_path / "fit.json", "-o", tmp_path / "again.c")[0] == 0
-    text = (tmp_path / "again.c").read_text()
-    assert text == (tmp_path / "closure.c").read_text()
-    assert f"Fitted to {trained.n_profiles} records" in text and "SHA-256" in text
-
-
-@pytest.mark.long
-def test_a_roughness_model_is_not_dropped_silently(trained, tmp_path):
-    site = dataclasses.replace(trained.site, z0m=jaxsl.roughness.Charnock())
-    fit = dataclasses.replace(trained, site=site)
     with pytest.raises(InputError, match=r"roughness is a model.*`closure_only=True`"):
         export(fit, tmp_path / "closure.csv")
     assert export(fit, tmp_path / "closure.csv", closure_only=True).exists()
-
-
-@pytest.mark.parametrize("suffix", COMPILERS)
-def test_an_ensemble_of_learned_roughness_is_exported_with_its_closure(suffix, tmp_path):
-    random = np.random.default_rng(0)
-    start = jaxsl.neural.Roughness({"a */": (3, 2), "b": (0, 1), "c": (0, 1)}, width=5, depth=2)
-    arrays = [x + random.normal(size=(3, *x.shape)) for x in start.network.arrays]
-    roughness = eqx.tree_at(lambda tree: tree.network.arrays, start, arrays)
-    scheme = jaxsl.neural.Scheme("dyer1974", roughness)
-    code, lengths = library(scheme, tmp_path, suffix), (ctypes.c_double(), ctypes.c_double())
-    assert code.jaxsl_self_test() == 0
-    for features in np.vstack([random.normal(0, 3, (20, 3)), [np.nan, np.inf, 1]]):
-        code.jaxsl_roughness(features.ctypes.data_as(ctypes.c_void_p), *map(ctypes.byref, lengths))
-        np.testing.assert_allclose([x.value for x in lengths], roughness.lengths(features), 1e-12)
-    with pytest.raises(InputError, match="a table cannot hold a learned roughness"):
-        export(scheme, tmp_path / "closure.csv")
 
 
 @pytest.mark.parametrize(
@@ -273,6 +301,9 @@ def test_an_ensemble_of_learned_roughness_is_exported_with_its_closure(suffix, t
         ("dyer1974 a.c --prefix 2x", "--prefix must be a letter"),
         ("dyer1974 a.c --features height", "NAME=VALUE"),
         ("dyer1974 a.c --features height=2", "no feature height"),
+        ("coare36 a.csv", "need a closure"),
+        ("dyer1974 a.csv --single", "a table takes neither"),
+        ("dyer1974 a.f90 --offload cuda", "--offload is openacc or openmp"),
     ],
 )
 def test_the_command_refuses_in_one_line(run_cli, arguments, message, tmp_path, monkeypatch):

@@ -168,6 +168,20 @@ def test_the_examples_and_the_results_make_the_signature(function, examples, sig
         build(path, "-c")
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: jnp.linalg.norm(jnp.array([x, 1 - x])),
+        lambda x: jnp.interp(x, jnp.arange(3.0), jnp.array([1.0, 4.0, 2.0])),
+        lambda x: lax.while_loop(lambda y: jnp.any(y > 1), lambda y: jnp.where(y > 1, y / 2, y), x),
+    ],
+)
+def test_small_arrays_and_loops_are_not_taken_for_a_mixing_of_points(function, tmp_path):
+    x = np.array([0.3, 1.7, 5.0])
+    path = jaxsl.export(function, tmp_path / "f.c", examples={"x": x})
+    np.testing.assert_allclose(Host(path, "jaxsl_f", [x], [x]).run()[0], list(map(function, x)))
+
+
 def test_two_files_link_together_and_the_self_test_notices_damage(tmp_path):
     for name in "ab":
         path = jaxsl.export(lambda x: 0.4 * x, tmp_path / f"{name}.c", examples={"x": [1, 2, 0]})
@@ -204,6 +218,7 @@ def test_a_users_text_stays_in_its_identifier_or_comment(tmp_path):
         (lambda x: jnp.roll(x, 1), "slice", "not pointwise"),
         (lambda x: jnp.flip(x), "rev", "not pointwise"),
         (lambda x: jnp.sort(x), "sort", "not pointwise"),
+        (lambda x: lax.scan(lambda a, b: (a + b, a), 0.0, x)[1], "scan", "not pointwise"),
         (lambda x: jnp.dot(x, x) * x, "dot_general", "not pointwise"),
         (lambda x: x / jax.jit(jnp.max)(x), "reduce_max", "not pointwise"),
         (lambda x: jnp.sort(jnp.stack([x, -x]), axis=0)[0], "sort", "cannot be printed"),

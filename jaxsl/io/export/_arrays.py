@@ -29,6 +29,10 @@ class Array(NamedTuple):
     depth: int = 0  # This counts the operations since then.
 
 
+def likes_of(variables: Sequence[Any]) -> list[Like]:
+    return [x.aval for x in variables]
+
+
 def cells_of(arrays: Sequence[Array]) -> list[Value]:
     return [cell for x in arrays for cell in x.cells or ()]
 

@@ -21,7 +21,9 @@ from jaxsl.inference._result import FitResult
 from jaxsl.inference.learn._scheme import Scheme
 from jaxsl.inference.learn._train import Trained
 from jaxsl.io.export import _provenance, _ready
-from jaxsl.io.export._source import Entry, source_code, users_entry
+from jaxsl.io.export._entry import users_entry
+from jaxsl.io.export._printer import Printer
+from jaxsl.io.export._source import source_code
 from jaxsl.io.storage._results import preset_or_file
 from jaxsl.surface.roughness._learned import Roughness
 
@@ -121,60 +123,34 @@ def export(
     path, source = Path(path), str(closure) if isinstance(closure, str | Path) else None
     suffix, is_sea = path.suffix.lower(), source in _ready.SEA_SCHEMES
     has_closure = source in PRESETS or not (is_sea or callable(closure))
-    for is_wrong, message in (
-        (
-            suffix not in (".c", ".f90", ".csv"),
-            f"{path.name} must end in .c (C99), .f90 (Fortran 2008) or .csv (a table)",
-        ),
-        (
-            not (isinstance(prefix, str) and re.fullmatch(r"[A-Za-z]\w{0,23}", prefix, re.ASCII)),
-            "`prefix=` must be a letter, then up to 23 letters, digits or underscores",
-        ),
-        (
-            callable(closure) != (examples is not None),
-            "give `examples=` with a function, and only then",
-        ),
-        (
-            callable(closure) and steps is not None,
-            "give `steps=` to the solver inside the function",
-        ),
-        (
-            not has_closure and (features or closure_only or suffix == ".csv"),
-            "a table, `features=` and `closure_only=True` need a closure",
-        ),
-        (
-            suffix == ".csv" and (single or steps is not None),
-            "a table takes neither `single=True` nor `steps=`",
-        ),
-        (
-            offload and (suffix != ".f90" or offload not in ("openacc", "openmp")),
-            "`offload=` is openacc or openmp, for a .f90 file",
-        ),
-    ):
-        if is_wrong:
-            raise InputError(message)
+    if suffix not in (".c", ".f90", ".csv"):
+        raise InputError(f"{path.name} must end in .c (C99), .f90 (Fortran 2008) or .csv (a table)")
+    if not (isinstance(prefix, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,23}", prefix)):
+        raise InputError("`prefix=` must be a letter, then up to 23 letters, digits or underscores")
+    if callable(closure) != (examples is not None):
+        raise InputError("give `examples=` with a function, and only then")
+    if callable(closure) and steps is not None:
+        raise InputError("give `steps=` to the solver inside the function")
+    if not has_closure and (features or closure_only or suffix == ".csv"):
+        raise InputError("a table, `features=` and `closure_only=True` need a closure")
+    if suffix == ".csv" and (single or steps is not None):
+        raise InputError("a table takes neither `single=True` nor `steps=`")
+    if offload is not None and (suffix != ".f90" or offload not in ("openacc", "openmp")):
+        raise InputError("`offload=` is openacc or openmp, for a .f90 file")
     refuse_overwrite([path], [None if is_sea else source])
-    entries: list[Entry] = []
-    header: list[str] = []
     with jax.enable_x64(True):
         if callable(closure):
-            entries, header = (
-                [users_entry(path.stem, closure, examples)],
-                _provenance.of_function(closure),
-            )
-        if has_closure:
+            entries = [users_entry(path.stem, closure, examples)]
+            header = _provenance.of_function(closure)
+        elif has_closure:
             chosen, roughness, header = _closure_of(closure, features or {}, closure_only)
-            if suffix == ".csv" and roughness:
-                raise InputError(
-                    "a table cannot hold a learned roughness; export .c or .f90, or give "
-                    "`closure_only=True` for phi and psi alone"
-                )
             if suffix == ".csv":
-                write_text(path, _ready.table(chosen, header))
+                write_text(path, _ready.table(chosen, roughness, header))
                 return path
             entries = _ready.of_closure(chosen, roughness, steps, suffix == ".f90")
-        if source and is_sea:
-            entries.append(_ready.of_sea(source, steps))
-            header = header or _provenance.of_function(_ready.SEA_SCHEMES[source])
-    write_text(path, source_code(entries, header, suffix == ".f90", prefix, single, offload))
+        else:
+            entries, header = [], _provenance.of_function(_ready.SEA_SCHEMES[str(source)])
+    entries += [_ready.of_sea(str(source), steps)] if is_sea else []
+    printer = Printer(suffix == ".f90", offload)
+    write_text(path, source_code(entries, header, printer, prefix, single))
     return path

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxsl.io.export._arrays import Array, Arrays, Element, Index, Like, Shape
+from jaxsl.io.export._arrays import Array, Arrays, Element, Index, Like, Shape, likes_of
 from jaxsl.io.export._program import Value, storage
 from jaxsl.io.export._syntax import TYPES, syntax
 
@@ -23,7 +23,7 @@ _Parameters = dict[str, Any]
 class Primitives(Arrays):
     def results(self, name: str, eqn: JaxprEqn, args: list[Array]) -> list[Array] | None:
         """The results of a primitive with no body; None if it cannot be printed."""
-        p, likes = eqn.params, [x.aval for x in eqn.outvars]
+        p, likes = eqn.params, likes_of(eqn.outvars)
         if not all(isinstance(x.dtype, np.dtype) and storage(x.dtype).name in TYPES for x in likes):
             return None
         if name in _MOVES + _MOVES_TOO:

@@ -3,7 +3,6 @@
 import collections
 import re
 import string
-import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import jinja2
 import numpy as np
 
 from jaxsl.io.export._program import Routine, Statement, Value
-from jaxsl.io.export._syntax import FORTRAN, RESERVED, STATEMENTS, SYNTAX, TYPES, syntax
+from jaxsl.io.export._syntax import RESERVED, STATEMENTS, SYNTAX, TYPES, syntax
 
 _LONGEST_TERM = 64  # A longer expression gets a variable, although it is used only once.
 
@@ -39,24 +38,24 @@ def _statements(block: Sequence[Statement]) -> Iterator[tuple[Statement, int]]:
 
 
 class Printer:
-    def __init__(self, language: int) -> None:
-        self.language, self.names = language, Names()
+    def __init__(self, is_fortran: bool, offload: str | None = None) -> None:
+        self.is_fortran, self.offload, self.names = is_fortran, offload, Names()
         self.terms: dict[Value, tuple[str, bool]] = {}  # The flag asks for parentheses.
         self.constants: list[Value] = []
         self.helpers: dict[str, tuple[Value, str]] = {}
         self.routines: dict[Routine, dict[str, Any]] = {}
 
     def type(self, x: Value) -> str:
-        return TYPES[x.dtype.name][self.language][0]
+        return TYPES[x.dtype.name][self.is_fortran][0]
 
-    def literal(self, x: np.generic) -> str:
-        ending, is_fortran = TYPES[x.dtype.name][self.language][1], self.language == FORTRAN
+    def literal(self, x: Any) -> str:
+        ending = TYPES[x.dtype.name][self.is_fortran][1]
         if x.dtype.kind == "b":
-            return (("0", "1"), (".false.", ".true."))[self.language][bool(x)]
+            return (("0", "1"), (".false.", ".true."))[self.is_fortran][bool(x)]
         if x.dtype.kind == "i":
             return f"{max(int(x), -np.iinfo(x.dtype).max)}{ending}"
         if not np.isfinite(x):
-            return str(x) + ending if is_fortran else str(x).upper().replace("INF", "INFINITY")
+            return (str(x).upper().replace("INF", "INFINITY"), str(x) + ending)[self.is_fortran]
         # XLA takes subnormal numbers for 0.
         return f"{x if abs(x) >= np.finfo(x.dtype).tiny else 0 * x!s}{ending}"
 
@@ -73,15 +72,10 @@ class Printer:
         return f"({text})" if is_open and not alone else text
 
     def _operation(self, x: Value) -> tuple[str, bool]:
-        form = (syntax(x.op, x.args[0].dtype.kind) or SYNTAX[x.op])[self.language]
-        ending = TYPES[x.dtype.name][self.language][1]
-        one = self.literal(x.dtype.type(1))
-        fields = {
-            "f": ending * (ending == "f"),
-            "one": one,
-            "type": self.type(x),
-            "kind": ending[1:] or "c_int",
-        }
+        form = (syntax(x.op, x.args[0].dtype.kind) or SYNTAX[x.op])[self.is_fortran]
+        ending = TYPES[x.dtype.name][self.is_fortran][1]
+        fields = {"f": ending * (ending == "f"), "kind": ending[1:] or "c_int"}
+        fields |= {"one": self.literal(x.dtype.type(1)), "type": self.type(x)}
         if form.count("{0}") > 1:  # It would repeat an operand, and so becomes a function.
             name = f"{x.op}_{x.args[0].dtype.name}"
             self.helpers[name] = x, form.format(*string.ascii_lowercase, **fields)
@@ -103,15 +97,15 @@ class Printer:
                 self.terms[x] = self.names.new(x.hint, numbered=True), False
                 parts = [self.term(x), text]
             elif s.op == "call":
-                mark = "" if self.language == FORTRAN else "&"
+                mark = "" if self.is_fortran else "&"
                 outputs = [mark * (not x.size) + self.term(x) for x in s.targets]
                 parts = [self.add(s.routine), ", ".join([*map(self.term, s.args), *outputs])]
             else:
-                parts = list(map(self.term, [*s.targets * (s.op != "exit"), *s.args]))
-            if s.op != "exit" and (self.language == FORTRAN or s.op not in ("let", "for")):
+                parts = list(map(self.term, [*(() if s.op == "exit" else s.targets), *s.args]))
+            if s.op != "exit" and (self.is_fortran or s.op not in ("let", "for")):
                 own += s.targets
             kind = s.targets and self.type(s.targets[0])
-            first, *last = STATEMENTS[s.op][self.language].format(*parts, type=kind).split("\n")
+            first, *last = STATEMENTS[s.op][self.is_fortran].format(*parts, type=kind).split("\n")
             yield first
             yield from ("  " + line for line in self._lines(s.body, uses, own))
             yield from last
@@ -119,14 +113,11 @@ class Printer:
     def add(self, routine: Routine, name: str = "", arguments: Sequence[str] = ()) -> str:
         """Print a routine after those that it calls, and return its name."""
         if routine not in self.routines:
-            given, uses, own = (
-                [*routine.inputs, *routine.outputs],
-                collections.defaultdict(list),
-                [],
-            )
+            given, own = routine.inputs + routine.outputs, list[Value]()
+            uses = collections.defaultdict(list)
             words = arguments or [self.names.new(x.hint, numbered=True) for x in given]
             for x, word in zip(given, words, strict=True):
-                is_pointer = self.language != FORTRAN and not x.size and x in routine.outputs
+                is_pointer = not self.is_fortran and not x.size and x in routine.outputs
                 self.terms[x] = "*" * is_pointer + word, False
             for s, block in _statements(routine.body):
                 for x in s.args:
@@ -148,17 +139,12 @@ class Printer:
             loader=jinja2.PackageLoader("jaxsl.io.export", ""), trim_blocks=True, lstrip_blocks=True
         )
         environment.filters |= {"type": self.type, "term": self.term, "literal": self.literal}
-        template = environment.get_template(("c.jinja", "f90.jinja")[self.language])
+        template = environment.get_template(("c.jinja", "f90.jinja")[self.is_fortran])
         text = template.render(fields, **vars(self))
 
-        def wrapped(line: re.Match) -> str:
-            parts = textwrap.wrap(
-                line[0],
-                98,
-                subsequent_indent=line[1] + "    ",
-                break_long_words=False,
-                break_on_hyphens=False,
-            )
-            return (" &\n" if self.language == FORTRAN else "\n").join(parts)
+        def wrapped(line: re.Match[str]) -> str:
+            # A line ends after a comma or an operator, so that a type stays with its name.
+            parts = re.findall(r"\S.{0,87}$|\S.{0,87}[^\w\s](?= )|\S+", line[0])
+            return line[1] + (" &" * self.is_fortran + f"\n{line[1]}    ").join(parts)
 
         return re.sub(r"(?m)^(?=.{101})( *)[^ !/].*", wrapped, text) + "\n"

@@ -74,7 +74,7 @@ def _needed(block: Sequence[Statement], live: set[Value]) -> list[Statement]:
     return kept[::-1]
 
 
-def storage(dtype: DTypeLike) -> np.dtype:
+def storage(dtype: Any) -> np.dtype:
     """The type that holds a JAX type's values. Integers are signed, and of 32 or 64 bits."""
     dtype = np.dtype(bool if jax.dtypes.issubdtype(dtype, jax.dtypes.extended) else dtype)
     return np.promote_types(dtype, np.int32) if dtype.kind in "iu" else dtype

@@ -14,8 +14,8 @@ from jaxtyping import Array
 from jaxsl._core.errors import InputError
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._integration import psi_by_quadrature
+from jaxsl.io.export._entry import Entry
 from jaxsl.io.export._provenance import comment_lines
-from jaxsl.io.export._source import Entry
 from jaxsl.surface._fluxes import Fluxes
 from jaxsl.surface._gustiness import Gustiness
 from jaxsl.surface.bulk._solver import solve_bulk
@@ -97,8 +97,8 @@ def of_closure(
         gusts = Gustiness(boundary_layer_height=boundary_layer_height)
         return _for_a_host(solve_fluxes(closure, gustiness=gusts, **air, **options), closure)
 
-    def lengths(**features: Array) -> dict[str, Array]:
-        return dict(zip(("z0m", "z0h"), roughness.lengths(features), strict=True))
+    def lengths(own: Roughness, /, **features: Array) -> dict[str, Array]:
+        return dict(zip(("z0m", "z0h"), own.lengths(features), strict=True))
 
     zeta = {"zeta": np.array([-30, -3, -0.3, -0.03, 0, 0.03, 0.3, 3, 30])}
     air, ground = (
@@ -127,7 +127,8 @@ def of_closure(
             k: mean + scale * x
             for (k, (mean, scale)), x in zip(roughness.features.items(), spread, strict=True)
         }
-        entries.append(Entry("roughness", lengths, cases, "The features come as one array.", True))
+        own = functools.partial(lengths, roughness)
+        entries.append(Entry("roughness", own, cases, "The features come as one array.", True))
     return entries
 
 
@@ -145,8 +146,13 @@ def of_sea(name: str, steps: int | None) -> Entry:
     return Entry(name, sea, cases, f"The relative humidity is a fraction. {_UNITS}")
 
 
-def table(closure: Closure, header: list[str]) -> str:
+def table(closure: Closure, roughness: Roughness | None, header: list[str]) -> str:
     """phi and psi as CSV, at zeta = 0.01 sinh(s) for evenly spaced s, wherever they exist."""
+    if roughness:
+        raise InputError(
+            "a table cannot hold a learned roughness; export .c or .f90, or give "
+            "`closure_only=True` for phi and psi alone"
+        )
     zeta = 0.01 * np.sinh(np.linspace(-1, 1, 4001) * np.arcsinh(1e6))
     rows = np.column_stack([zeta, *(getattr(closure, name)(zeta) for name in _FUNCTIONS)])
     rows = rows[np.isfinite(rows).all(axis=1) & (rows[:, 1:3] > 0).all(axis=1)]

@@ -2,8 +2,6 @@
 
 import re
 
-C, FORTRAN = 0, 1
-
 _FUNCTIONS = "sqrt exp log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc"
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "lt": "<", "le": "<=", "gt": ">"}
 _NEAREST = "anint({0} / 2) * 2, anint({0}), .not. abs(abs({0} - aint({0})) - 0.5) > 0"
@@ -77,13 +75,15 @@ TYPES = {
     "bool": (("int", ""), ("logical", "")),
 }
 
-_TAKEN = """auto break case char const continue default do double else enum extern float for goto if
-inline int long register restrict return short signed sizeof static struct switch typedef union
-unsigned void volatile while asm typeof bool true false class new delete this template operator
-private public protected friend virtual namespace using try catch throw and or not xor main printf
-unix linux i386 errno math_errhandling float_t double_t nan nan_dp nan_sp inf_dp inf_sp low_dp low_sp dp sp i8
-c_int transfer gamma lgamma tgamma j0 j1 jn y0 y1 yn log10 logb ilogb exp10 frexp ldexp modf
-scalb scalbn hypot trunc remainder drem finite significand signgam fdim fmax fmin fma isnan isinf"""
+# These are C's and C++'s keywords, and the names that math.h or a template declares.
+_TAKEN = """
+auto break case char const continue default do double else enum extern float for goto if inline int
+long register restrict return short signed sizeof static struct switch typedef union unsigned void
+volatile while asm typeof bool true false class new delete this template operator private public
+protected friend virtual namespace using try catch throw and or not xor main printf unix linux i386
+errno math_errhandling float_t double_t nan nan_dp nan_sp inf_dp inf_sp low_dp low_sp dp sp i8 c_int
+transfer gamma lgamma tgamma j0 j1 jn y0 y1 yn log10 logb ilogb exp10 frexp ldexp modf scalb scalbn
+hypot trunc remainder drem finite significand signgam fdim fmax fmin fma isnan isinf"""
 _WORDS = re.findall(r"\w+", _TAKEN + str(list(SYNTAX.values())))
 RESERVED = frozenset(word + ending for word in _WORDS if word[1:] for ending in ("", "f", "l"))
 

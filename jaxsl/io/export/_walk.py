@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jax.extend.source_info_util import summarize
 
 from jaxsl._core.errors import InputError
-from jaxsl.io.export._arrays import Array, Index, cells_of
+from jaxsl.io.export._arrays import Array, Index, cells_of, likes_of
 from jaxsl.io.export._primitives import Primitives
 from jaxsl.io.export._program import Routine, Statement, Value
 
@@ -101,8 +101,8 @@ class Walk(Primitives):
         are_reals = args and all(not x.shape and x.cells and x.dtype.kind in "fb" for x in args)
         is_named = name in ("cond", *_FROM_BITS) or (are_reals and self.pointwise(name, p, "f"))
         if is_known and not (is_named or eqn.effects):
-            pairs = zip(args, eqn.invars, strict=True)
-            given = [x.known.astype(v.aval.dtype) if x.cells else x.known for x, v in pairs]
+            pairs = zip(args, likes_of(eqn.invars), strict=True)
+            given = [x.known.astype(v.dtype) if x.cells else x.known for x, v in pairs]
             known = eqn.primitive.bind(*given, **p)
             return list(map(self.table, known if eqn.primitive.multiple_results else [known]))
         if name in ("cond", "while", "scan"):
@@ -113,7 +113,7 @@ class Walk(Primitives):
         if eqn.effects:
             raise error
         # It is refused only if the results turn out to need it.
-        found = [self.variables(x.aval) for x in eqn.outvars]
+        found = list(map(self.variables, likes_of(eqn.outvars)))
         self.block.append(Statement("refused", cells_of(found), routine=error))
         return found
 
@@ -155,7 +155,7 @@ class Walk(Primitives):
         which, branches = args[0].at(()), eqn.params["branches"]
         if which.known is not None:
             return self.run(branches[which.known], args[1:])
-        found = self.copies([self.table(np.zeros(x.aval.shape, x.aval.dtype)) for x in eqn.outvars])
+        found = self.copies([self.table(np.zeros(x.shape, x.dtype)) for x in likes_of(eqn.outvars)])
         for k, branch in enumerate(branches):
             with self.inside("if", self.op("eq", which, k)):
                 for target, x in zip(found, self.run(branch, args[1:]), strict=True):
@@ -187,8 +187,8 @@ class Walk(Primitives):
         # JAX 0.10 gives the counts, and later releases the trees.
         counts = (p["num_consts"], p["num_carry"]) if "num_carry" in p else None
         first, count = counts or map(len, p["ft_in"].unpack()[:2])
-        state, likes = self.copies(args[first : first + count]), eqn.outvars[count:]
-        stacks = [(x.aval, self.variable(x.aval.dtype, max(x.aval.size, 1))) for x in likes]
+        state, likes = self.copies(args[first : first + count]), likes_of(eqn.outvars[count:])
+        stacks = [(x, self.variable(x.dtype, max(x.size, 1))) for x in likes]
 
         def turn(index: Index) -> None:
             k = self.op("sub", p["length"] - 1, index[0]) if p["reverse"] else index[0]
