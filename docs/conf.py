@@ -17,6 +17,7 @@ CONTENTS = {
         "docs/how-to/describe-files",
         "docs/how-to/calibrate",
         "docs/how-to/model",
+        "docs/how-to/fortran",
         "docs/how-to/gpu",
         "docs/how-to/learn",
     ],

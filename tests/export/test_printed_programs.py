@@ -222,7 +222,7 @@ def test_a_users_text_stays_in_its_identifier_or_comment(tmp_path):
         (lambda x: jnp.dot(x, x) * x, "dot_general", "not pointwise"),
         (lambda x: x / jax.jit(jnp.max)(x), "reduce_max", "not pointwise"),
         (lambda x: jnp.sort(jnp.stack([x, -x]), axis=0)[0], "sort", "cannot be printed"),
-        (lambda x: jnp.abs(x * 1j), "complex", "cannot be printed"),
+        (lambda x: jnp.abs(lax.complex(x, x)), "complex", "cannot be printed"),
         (lambda x: jax.pure_callback(np.sin, x, x), "pure_callback", "cannot be printed"),
         (lambda x: (jax.debug.print("{}", x), x), "debug_", "cannot be printed"),
     ],

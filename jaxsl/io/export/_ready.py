@@ -14,6 +14,7 @@ from jaxtyping import Array
 from jaxsl._core.errors import InputError
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._integration import psi_by_quadrature
+from jaxsl.closures.learned._closure import evaluated
 from jaxsl.io.export._entry import Entry
 from jaxsl.io.export._provenance import comment_lines
 from jaxsl.surface._fluxes import Fluxes
@@ -82,6 +83,7 @@ def of_closure(
     closure: Closure, roughness: Roughness | None, steps: int | None, is_fortran: bool
 ) -> list[Entry]:
     """phi and psi, the dry solver, a moist scheme with gusts, and any learned roughness."""
+    closure = jax.device_get(jax.jit(evaluated)(closure))  # Any network then runs only once.
     _check_psi(closure)
     options: dict[str, Any] = {} if steps is None else {"steps": steps}
 
