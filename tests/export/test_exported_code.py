@@ -75,11 +75,9 @@ OTHERS = {
 }
 
 
-def marked(name):
-    return pytest.param(name, marks=pytest.mark.long if name == "network" else RARE)
-
-
-@pytest.mark.parametrize("name", [marked(name) for name in (*jaxsl.closure_names(), *OTHERS)])
+@pytest.mark.long
+@pytest.mark.every_preset
+@pytest.mark.parametrize("name", [*jaxsl.closure_names(), *OTHERS])
 def test_both_languages_agree_with_solve_bulk(name, tmp_path):
     closure = OTHERS[name]() if name in OTHERS else jaxsl.closure(name)
     assert_dry_agrees(closure, [export(closure, tmp_path / f"closure{x}") for x in COMPILERS])

@@ -83,6 +83,10 @@ def halvings(x):
     return lax.while_loop(lambda s: s[0] > 1, lambda s: (s[0] / 2, s[1] + 1), (x, 0))
 
 
+def counting(state):
+    return state[0] + 1, jnp.cos(state[1]) + state[0]
+
+
 def control(x, y, flag, n):
     x, y = jnp.clip(jnp.nan_to_num(x), -50, 50), jnp.tanh(jnp.nan_to_num(y))
     v = x * jnp.arange(5)
@@ -98,6 +102,7 @@ def control(x, y, flag, n):
     found = [
         *(ends, firsts, rows, halvings(x), halvings(3 * y)[1], jax.vmap(halvings)(v)),
         lax.switch(n, branches),
+        [lax.while_loop(lambda s: s[0] < 5, counting, (np.int32(k), y)) for k in (2, 5, 7)],
         jnp.sin(lax.scan(lambda c, _: (jnp.sin(c), None), y, length=1)[0]),
         lax.cond(flag, jnp.sin, lambda a: lax.fori_loop(0, n, lambda _, b: b * y + 1, a), x),
         jax.jvp(jax.checkpoint(jax.nn.softplus), (y,), (x,)),

@@ -93,11 +93,14 @@ class Arrays(Builder):
             return array._replace(at=lambda _: self.constant(x.flat[0], x.dtype))
         return array
 
+    def index(self) -> Value:
+        return Value(np.dtype(np.int32), "variable", hint="k")
+
     def each(self, shape: Shape, visit: Callable[[Index], object], index: Index = ()) -> None:
         if not shape:
             visit(index)
         elif shape[0]:
-            k = Value(np.dtype(np.int32), "index", hint="k")
+            k = self.index()
             with self.inside("for", self.constant(shape[0] - 1), targets=[k]):
                 self.each(shape[1:], visit, (*index, k))
 

@@ -27,7 +27,7 @@ class Entry(NamedTuple):
     name: str
     function: Callable[..., Any]
     examples: Mapping[str, np.ndarray]
-    comment: str = ""
+    comment: str = "{0}_{2}({1})"  # These are the prefix, the arguments and the name.
     wrapped: bool = False
 
 

@@ -147,7 +147,8 @@ def export(
             if suffix == ".csv":
                 write_text(path, _ready.table(chosen, roughness, header))
                 return path
-            entries = _ready.of_closure(chosen, roughness, steps, suffix == ".f90")
+            entries = _ready.of_closure(chosen, steps, suffix == ".f90")
+            entries += [_ready.of_roughness(roughness)] if roughness else []
         else:
             entries, header = [], _provenance.of_function(_ready.SEA_SCHEMES[str(source)])
     entries += [_ready.of_sea(str(source), steps)] if is_sea else []

@@ -99,7 +99,8 @@ def source_code(
     words, inner = [list(map(Names(taken).new, names)) for names in arguments], {}
     taken.update(*words)
     for entry, name, routine, names in zip(entries, own, routines, words, strict=True):
-        header = [*header, "", f"{name}({', '.join(names)})", *entry.comment.splitlines()]
+        comment = entry.comment.format(prefix, ", ".join(names), name[len(prefix) + 1 :])
+        header = header if comment in header else [*header, "", comment]
         if (printed := printer.add(routine, "" if entry.wrapped else name, names)) != name:
             inner[entry.name] = printed
     return printer.text(

@@ -171,7 +171,7 @@ class Walk(Primitives):
         p, op = eqn.params, self.op
         first, last = p["cond_nconsts"], p["cond_nconsts"] + p["body_nconsts"]
         state = self.copies(args[last:])
-        with self.inside("while"):
+        with self.inside("while") as body:
             flags = self.stored(self.run(p["cond_jaxpr"], args[:first] + state)[0])
             goes_on = self.total("or", flags.shape, flags.dtype, flags.at)
             self.block.append(Statement("exit", cells_of(state), [op("not", goes_on)]))
@@ -179,7 +179,17 @@ class Walk(Primitives):
             if flags.shape:  # Under `vmap`, a member whose flag is off keeps its state.
                 choose, pairs = functools.partial(op, "select"), zip(new, state, strict=True)
                 new = [self.mapped(old, choose, [flags, x, old]) for x, old in pairs]
-            self._update(state, new)
+            self._update(state, new := list(map(self.stored, new)))
+        # A loop that only counts is printed with its count, so that it is seen to end.
+        counter, end = goes_on.args if goes_on.op == "lt" else (goes_on, goes_on)
+        for start, old, following in zip(args[last:], state, new, strict=True):
+            step = following.at(()) if old.cells == (counter,) else counter
+            counts = step.op == "add" and step.args == (counter, self.constant(1, counter.dtype))
+            is_known = start.known is not None and end.known is not None
+            if counts and is_known and counter.dtype.kind == "i" and end.known < 2**30:
+                turns = int(end.known) - int(start.known)
+                kept = [s for s in body if s.op != "exit" and turns > 0]
+                self.block[-1] = Statement("for", [self.index()], [self.constant(turns - 1)], kept)
         return state
 
     def _scan(self, eqn: JaxprEqn, args: list[Array]) -> list[Array]:
