@@ -20,6 +20,7 @@ from jaxsl.io.tables._site import SiteKeys, entry_for
 from jaxsl.io.tables._table import FileTable
 from jaxsl.io.tables._times import column_named
 from jaxsl.io.tables._units import (
+    CURRENTS,
     EXTRAS,
     MEANS,
     SURFACE,
@@ -31,7 +32,7 @@ from jaxsl.io.tables._units import (
     unit_named,
 )
 
-NEUTRAL_WIND = "it is a neutral wind, and only the real wind can be used"
+NEUTRAL_WIND = "it is a neutral wind, which only the sea schemes take"
 # These codes are sound values of a flux or a pressure, but of none of the variables below.
 _CODES = (-99, -99.9, -99.99, -888, 999, 999.9, 999.99, 9999.9, 99999)
 _CODED = {*MEANS, *SURFACE, "wind_direction", "ustar"} - {
@@ -39,7 +40,7 @@ _CODED = {*MEANS, *SURFACE, "wind_direction", "ustar"} - {
     "vapour_density",
     "vapour_mole_fraction",
 } | {"wind_w", "sonic_temperature", "sea_temperature"}
-_IN_WATER = ("sea_temperature", "salinity")
+_IN_WATER = ("sea_temperature", "salinity", *CURRENTS)
 _OWN_HEIGHT = re.compile(
     r"(?:z|height)[ _]?(?:(?P<u>u|ws|wind)|(?P<t>t|ta|temp|theta)|(?P<q>q|rh))[ _]?(?P<level>\d*)"
 )
@@ -54,6 +55,7 @@ class Kind(NamedTuple):
         choose: leaves out the columns that it will not use, and has the others' values loaded.
         loose: a name may go on with unknown words.
         strict: a column that it knows by name is not passed over for a fault in its unit.
+        bad_flags: the codes that mean bad data in all the usual scales of this kind.
     """
 
     name: str
@@ -62,6 +64,7 @@ class Kind(NamedTuple):
     choose: Callable[[list[Column], FileTable, SiteKeys], None]
     loose: bool = False
     strict: bool = False
+    bad_flags: tuple[int, ...] = ()
 
 
 def _parse(table: FileTable, name: str, names: set[str]) -> Name:
@@ -160,8 +163,8 @@ def _column(table: FileTable, site: SiteKeys, kind: Kind, name: str, names: set[
         column.parsed = dataclasses.replace(parsed, unknown=())
     elif column.variable in SURFACE and "sk" not in name.lower():
         column.assumed.add("variable")  # Forecasters say "surface" of the air at 2 m too.
-    if column.variable in WINDS and _is_neutral(column, kind):
-        column.ignored, column.problem = ("", NEUTRAL_WIND) if column.named else (NEUTRAL_WIND, "")
+    if column.variable in WINDS and said.get("neutral", _is_neutral(column, kind)):
+        _as_neutral(column, kind)
     usual = [] if "variable" in entry else [stated.get("unit")]
     for source in ([entry.get("unit")], own_units, usual):
         if texts := [text for text in source if text and not says_nothing(column.variable, text)]:
@@ -174,6 +177,15 @@ def _is_neutral(column: Column, kind: Kind) -> bool:
     """On a tower, the N of U10N is a boom to the north."""
     said = f"{column.name} {column.said.get('described', '')}".lower()
     return is_neutral_wind(column.name if kind.strict else "", said)
+
+
+def _as_neutral(column: Column, kind: Kind) -> None:
+    """Only the sea schemes can use a neutral wind, and a real one is preferred."""
+    if kind.name == "sea":
+        column.said["neutral"], column.rank = True, column.rank + 1
+        column.ignored = "" if column.ignored == "another quantity" else column.ignored
+    else:
+        column.ignored, column.problem = ("", NEUTRAL_WIND) if column.named else (NEUTRAL_WIND, "")
 
 
 def _take_unit(column: Column, texts: list[str]) -> None:
@@ -196,10 +208,12 @@ def _take_unit(column: Column, texts: list[str]) -> None:
         column.problem = f"{cause}; {choices}"
 
 
-def load_values(column: Column, table: FileTable, *, patient: bool = False) -> None:
+def load_values(
+    column: Column, table: FileTable, codes: tuple = (), *, patient: bool = False
+) -> None:
     """Give a column its numbers, without missing codes. If `patient`, text is only its problem."""
     coded = column.variable in _CODED and column.unit != "cm/s" and column.scale == 1
-    codes = (*(_CODES if coded else ()), *column.said.get("missing", ()))
+    codes = (*codes, *(_CODES if coded else ()), *column.said.get("missing", ()))
     try:
         column.values = table.numbers(column.name, codes)
     except InputError as error:

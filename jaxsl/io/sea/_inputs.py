@@ -1,14 +1,16 @@
 """Give each role of an air-sea scheme a column, a number or its default, and say which."""
 
+import shlex
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxsl._core.errors import InputError
 from jaxsl.io.meanings._column import Column, in_use, raise_problems
-from jaxsl.io.meanings._meaning import NEUTRAL_WIND
 from jaxsl.io.meanings._needs import (
+    CURRENT,
     HEIGHT_OF,
     Need,
     might_hold,
@@ -18,8 +20,10 @@ from jaxsl.io.meanings._needs import (
 )
 from jaxsl.io.meanings._sizes import in_si
 from jaxsl.io.meanings._survey import Survey
+from jaxsl.io.tables._lines import listing
 from jaxsl.io.tables._times import column_named, days_of_the_year
 from jaxsl.io.tables._units import LIMITS
+from jaxsl.physics._thermodynamics import pressure_above
 
 _EVIDENCE = ("given", "by its format or attributes", "by its name", "by its name")
 
@@ -56,9 +60,9 @@ class Inputs:
                 f"{column.doubt} could each be {role}; choose with --use {role}=NAME, or with "
                 "`variable` in a site file"
             )
-        if column.problem == NEUTRAL_WIND:
-            raise InputError(f"{column.name}: {NEUTRAL_WIND}; name the measured wind")
-        cure = f"; or give --units {column.name}=UNIT" * ("`unit`" in column.problem)
+        cure = f"; or give --units {shlex.quote(f'{column.name}=UNIT')}" * (
+            "`unit`" in column.problem
+        )
         raise_problems(self._table.source, [column], cure)
         values = in_si(column.values, column.variable, column.unit)
         low, high = LIMITS.get(column.variable, (0, np.inf))
@@ -71,6 +75,9 @@ class Inputs:
             )
             values = np.where(beyond, np.nan, values)
         how += "".join(f"; its {key} is assumed" for key in sorted(column.assumed - {"height"}))
+        z = column.height or column.said.get("sensor_height")
+        if column.variable == "pressure" and isinstance(z, float | int) and z > 0:
+            values, how = pressure_above(values, -z), f"{how}; brought down from {z:g} m"
         unit = f"{column.scale:g} " * (column.scale != 1) + column.unit
         return Input(values, column.name, unit, how)
 
@@ -125,6 +132,8 @@ class Inputs:
                 if column.ignored and column.variable in map(variable_of, need.roles)
             ]
             cure = hint if spare else f"name a column or an SI number with --use {role}=..."
+            if not spare and (others := listing([*self._survey.unused()], 8)):
+                cure += f" (not recognised: {others})"
             raise InputError(f"{self._table.source} has no {wanted}{''.join(reasons[:2])}; {cure}")
         how = "assumed" if empty or spare else "assumed: none found"
         if need.default is not None:
@@ -132,6 +141,35 @@ class Inputs:
         if empty or spare:
             fate = "not used" if need.optional else "assumed"
             self.notes.append(f"{role} is {fate}, " + (f"as {blank}" if empty else f"but {hint}"))
+
+    def is_neutral(self) -> bool:
+        """Whether the wind that was found is the one of neutral air."""
+        winds = filter(None, map(self.column_of, ["wind"] if "wind" in self.found else "uv"))
+        said = {column.name: bool(column.said.get("neutral")) for column in winds}
+        if len({*said.values()}) > 1:
+            raise InputError(f"only one of {' and '.join(said)} is a neutral wind; name a pair")
+        if any(said.values()):
+            self.notes.append(f"solved as a neutral wind: {', '.join(said)}")
+        return any(said.values())
+
+    def meet_current(self) -> None:
+        """A current counts only beside the wind's direction, and stops no run unless named."""
+        before, direction = dict(self.found), Need("u+v wind_direction", optional=True)
+        try:
+            self.meet(CURRENT)
+            if len(self.found) > len(before) or self._use.get("wind_direction") is not None:
+                self.meet(direction._replace(optional=False))
+        except InputError as error:
+            if any(self._use.get(role) is not None for role in (*CURRENT.roles, *direction.roles)):
+                raise
+            self.found = before
+            self.notes.append(f"the current is not used: {error}")
+        roles = [role for role in (*CURRENT.roles, *direction.roles) if role in self.found]
+        unknown = sum(np.isnan(self.found[role].values) for role in roles)
+        if self.found.keys() & CURRENT.roles and (count := np.count_nonzero(unknown)):
+            self.notes.append(
+                f"records with no current or no direction, as in still water: {count}"
+            )
 
     def meet_heights(self) -> None:
         """Ships and buoys share no usual height, so only that of the humidity may be assumed."""
@@ -169,3 +207,16 @@ class Inputs:
             raise InputError(f"the warm layer needs times, but {cause}; try --use day=NAME")
         how = "the times are taken for UTC" if timing.utc_offset is None else "from the times"
         self.found["day"] = Input(days, " ".join(timing.columns), "days", how)
+
+    def order_in_time(self) -> np.ndarray:
+        """The rows by time, one platform after another."""
+        labels, day = self._survey.timing.labels, pd.Series(self.found["day"].values)
+        platform = np.zeros(len(day), int) if labels is None else pd.factorize(labels)[0]
+        repeats = (pd.DataFrame({0: day, 1: platform}).duplicated() & day.notna()).sum()
+        if repeats > 0.1 * len(day):
+            self.notes.append(
+                f"{repeats} times recur, so the warm layer follows the rows and starts afresh "
+                "where time turns back; for several platforms, set `label` in a site file"
+            )
+            return np.arange(len(day))[:: -1 if day.diff().median() < 0 else 1]
+        return np.lexsort((day, platform, day.groupby(platform).transform("min")))

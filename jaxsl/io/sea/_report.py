@@ -1,5 +1,6 @@
 """The fluxes of a ship's or buoy's records as a table, and why some records have none."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -7,45 +8,31 @@ import pandas as pd
 
 from jaxsl._core.errors import InputError
 from jaxsl._core.status import Status
-from jaxsl.io.sea._read import SeaRecord
+from jaxsl.io.sea._read import HUMIDITY, SeaRecord
 from jaxsl.io.sea._schemes import SCHEMES
 from jaxsl.io.tables._dates import zone_text
-from jaxsl.physics.constants import DRY_LAPSE_RATE
-from jaxsl.surface._fluxes import Fluxes
+from jaxsl.io.tables._units import CURRENTS
 from jaxsl.warm_layer import scan
 
 _OUTPUTS = (
     *("status", "stress", "sensible_heat_flux", "latent_heat_flux", "rain_heat_flux"),
     *("ustar", "zeta", "theta_surface", "extrapolated"),
 )
+_AT_TEN_METRES = ("wind", "neutral_wind", "temperature", "q", "relative_humidity")
+_SHORTEST = 1024
 # A gap in one of these costs a record none of its turbulent fluxes.
-_OPTIONAL = ("rain", "phase_speed", "peak_period", "wave_height")
+_OPTIONAL = ("rain", "phase_speed", "peak_period", "wave_height", "wind_direction", *CURRENTS)
 
 
-def _at_ten_metres(fluxes: Fluxes, closure: str, z: Any) -> dict[str, np.ndarray]:
-    """NaN where the profile misses the measured wind, as it does where a scheme limits zeta."""
-    heights = np.stack([np.broadcast_to(each, fluxes.ustar.shape) for each in (10.0, z)])
-    level = fluxes.at_height(closure, z=heights)
-    wind, theta, q, neutral = (
-        np.asarray(getattr(level, k)) for k in ("wind", "theta", "q", "neutral_wind")
-    )
-    sound = np.isclose(wind[1], fluxes.wind, rtol=0.01, atol=0.01)
-    columns = {
-        "wind_10m": wind[0],
-        "temperature_10m": theta[0] - 10 * DRY_LAPSE_RATE,
-        "q_10m": q[0],
-    }
-    columns = {name: np.where(sound, values, np.nan) for name, values in columns.items()}
-    return columns | {"neutral_wind_10m": neutral[0]}
+def _padded(record: SeaRecord) -> SeaRecord:
+    """With its last row repeated up to one of a few lengths, which share compiled programs."""
+    step = max(_SHORTEST, 2 ** (len(record.order).bit_length() - 3))
+    order = np.pad(record.order, (0, -len(record.order) % step), "edge")
+    return dataclasses.replace(record, order=order)
 
 
-def _solved(record: SeaRecord, order: np.ndarray) -> dict[str, Any]:
-    """The columns for the records in this order."""
-    scheme, warm = SCHEMES[record.scheme], {}
-    given = {k: v[order] if np.ndim(v) == 1 else v for k, v in record.arguments.items()}
-    rain = given.get("rain")
-    if rain is not None:
-        given["rain"] = np.nan_to_num(rain)
+def _solved(record: SeaRecord) -> dict[str, Any]:
+    scheme, given, warm = SCHEMES[record.scheme], record.arguments, {}
     if "day" in given:
         fluxes, layer, correction, partial = scan(**given)
         warm = {"warming": layer.warming, "warm_depth": layer.depth}
@@ -53,25 +40,25 @@ def _solved(record: SeaRecord, order: np.ndarray) -> dict[str, Any]:
     else:
         fluxes = scheme.solve(**given)
     columns = {name: x for name in _OUTPUTS if (x := getattr(fluxes, name)) is not None}
-    if rain is not None:
-        columns["rain_heat_flux"] = np.where(np.isnan(rain), np.nan, columns["rain_heat_flux"])
-    return columns | warm | _at_ten_metres(fluxes, scheme.closure, given["z"])
+    columns |= warm
+    for name in ("stress_u", "stress_v") if "u" in given else ():
+        columns[name] = np.where(record.has_direction, getattr(fluxes, name), np.nan)
+    level = fluxes.at_height(scheme.closure, z=10.0)
+    return columns | {f"{name}_10m": getattr(level, name) for name in _AT_TEN_METRES}
 
 
 def flux_table(record: SeaRecord) -> pd.DataFrame:
     """A row for each of the file's, in its order. The warm layer runs in the order of time."""
-    count, day = len(record.keys), record.inputs.get("day")
-    order = np.argsort(day.values, kind="stable") if day else np.arange(count)
-    columns = {name: np.broadcast_to(x, count) for name, x in _solved(record, order).items()}
+    count, order = len(record.order), record.order
+    solved = _solved(_padded(record))
+    columns = {name: np.resize(np.asarray(x), count) for name, x in solved.items()}
     table = pd.DataFrame(columns, index=order).sort_index()
     table["status"] = table["status"].map({int(code): code.name for code in Status})
-    keys = record.keys
-    if record.time is not None:
-        keys = pd.DataFrame({"time": record.time})
-        if zone := zone_text(record.utc_offset):
-            form = "%Y-%m-%d %H:%M:%S" + ".%f" * bool(keys["time"].dt.microsecond.any())
-            keys["time"] = keys["time"].dt.strftime(form) + zone
-    return pd.concat([keys, table], axis=1)
+    times = None if record.time is None else pd.Series(record.time, name="time")
+    if times is not None and (zone := zone_text(record.utc_offset)):
+        form = "%Y-%m-%d %H:%M:%S" + ".%f" * bool(times.dt.microsecond.any())
+        times = times.dt.strftime(form) + zone
+    return pd.concat([times, record.keys, table], axis=1)
 
 
 def review(record: SeaRecord, table: pd.DataFrame) -> list[str]:
@@ -87,7 +74,9 @@ def review(record: SeaRecord, table: pd.DataFrame) -> list[str]:
     ]
     warnings = [f"the MISSING records lack {', '.join(lacking)}"] * bool(missing.any())
     if invalid.any():
-        warnings.append(f"for the INVALID records, check {_suspects(record, invalid)}")
+        warnings.append(
+            f"for the INVALID records, check {_suspects(record, invalid[record.order])}"
+        )
     if (missing | invalid).all():
         raise InputError(f"no record has fluxes, so nothing was written; {'; '.join(warnings)}")
     return warnings
@@ -100,9 +89,7 @@ def _suspects(record: SeaRecord, invalid: np.ndarray) -> str:
         for k, v in record.arguments.items()
         if np.ndim(v) or k[0] == "z"
     }
-    humidity = next(
-        r for r in ("relative_humidity", "dew_point", "q", "mixing_ratio") if r in record.inputs
-    )
+    humidity = next(role for role in HUMIDITY.roles if role in record.inputs)
     tests = {
         "sea_temperature": (given.get("sea_temperature", np.nan) < 272.2, "may be frozen"),
         humidity: (given.get("relative_humidity", np.nan) > 1.05, "is past saturation"),

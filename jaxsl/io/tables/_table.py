@@ -44,7 +44,7 @@ class FileTable:
         missing: further codes and words that mean a missing value.
         decimal: the decimal mark.
         stated: for each column, what the format states in the terms of a site file.
-        said: what the format states of the whole file: stamp, utc_offset, elevation and position.
+        said: what the format states of the whole file: kind, stamp, utc_offset, zone, elevation.
         formats: the names of the formats that were recognised.
         parents: the NetCDF variable that each column came from.
     """
@@ -197,6 +197,8 @@ def _table_of_text(
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         line = re.search(r"(?:line|row) (\d+)", str(error))
         near = f", near line {numbers[min(int(line[1]), len(numbers)) - 1]}" if line else ""
+        if "out of memory" in str(error):
+            raise MemoryError from None
         raise InputError(
             f"{source}{near}: a quote is left open or a line has too many cells; mend or delete it"
         ) from None
