@@ -195,6 +195,20 @@ def test_two_files_link_together_and_the_self_test_notices_damage(tmp_path):
     assert Host(path, "jaxsl_b", [np.ones(1)], [np.ones(1)]).library.jaxsl_self_test() == 2
 
 
+KANSAS = jaxsl.closure("businger1971")
+
+
+def test_the_header_describes_the_closures_that_a_function_names(tmp_path):
+    own = jaxsl.closure("dyer1974", beta_m=6.5)
+
+    def slopes(zeta):
+        return own.phi_m(zeta), jax.grad(lambda x: KANSAS.phi_m(x))(zeta)
+
+    text = jaxsl.export(slopes, tmp_path / "f.c", examples={"zeta": 0.1}).read_text()
+    for part in ("Function: slopes", "Closure: businger1971", "beta_m = 6.5,", "_beta_m = 6.5;"):
+        assert part in text
+
+
 def test_a_users_text_stays_in_its_identifier_or_comment(tmp_path):
     odd = 'Süd */ x /* ??/\n#error\r\nend module &\u2028"; {{ p }} ' + "y" * 300 + "\\"
     names = [odd, odd + "z", "double", "T", "t", "max", "dp", "1", "", "NAN", "jaxsl_f", "gamma"]

@@ -6,6 +6,7 @@ import math
 import re
 import textwrap
 from collections.abc import Callable
+from types import CodeType
 
 import jax
 import numpy as np
@@ -82,14 +83,20 @@ def of_closure(
     return lines + (_of_roughness(roughness) if roughness else [])
 
 
+def _global_names(code: CodeType) -> list[str]:
+    inner = [x for x in code.co_consts if isinstance(x, CodeType)]
+    return [*code.co_names, *(name for x in inner for name in _global_names(x))]
+
+
 def of_function(function: Callable[..., object]) -> list[str]:
     """The function's name and summary, and the closures and fits that it names itself."""
     name, doc = getattr(function, "__name__", type(function).__name__), inspect.getdoc(function)
     lines, named = [f"Function: {name}", *(doc or "").splitlines()[:1]], []
     if inspect.isfunction(function := inspect.unwrap(function)):
-        outer = inspect.getclosurevars(function)
-        named = [*outer.nonlocals.values(), *outer.globals.values()]
+        named = [*inspect.getclosurevars(function).nonlocals.values()]
+        named += map(function.__globals__.get, dict.fromkeys(_global_names(function.__code__)))
     for x in named:
-        if isinstance(closure := x.closure if isinstance(x, FitResult) else x, Closure):
+        closure = x.closure if isinstance(x, FitResult) else x
+        if isinstance(closure, Closure) and not np.ndim(closure.kappa):
             lines += of_closure(closure, None if x is closure else x, {}, None)
     return lines
