@@ -36,14 +36,15 @@ SEA = {"wind": (0.1, 30), "temperature": (280, 300), "relative_humidity": (0.5, 
 SEA |= {"sea_temperature": (280, 300), "pressure": (9.8e4, 1.03e5), "z": (5, 30)}
 SEA |= {"z_theta": (2, 30), "latitude": (-80, 80)}
 SKY = {"shortwave": (0, 900), "longwave": (250, 420)}
+USUAL = {bench.balance: np.float32, bench.learned: np.float64, bench.slope: np.float32}
 RARE = [pytest.mark.long, pytest.mark.every_preset]
 
 
-def assert_agrees(paths, routine, given, expected):
+def assert_agrees(paths, routine, given, expected, dtype=np.float64):
     for path in paths:
         host = Host(path, routine, list(given.values()), expected)
         wrong, worst = errors(host.run(), expected)
-        assert wrong == 0 and worst < TOLERANCES[given["wind"].dtype.type]
+        assert wrong == 0 and worst < TOLERANCES[dtype]
         stem = "jaxsl" if "_closure" in path.read_text("utf-8") or path.suffix == ".c" else routine
         assert getattr(host.library, f"{stem}_self_test")() == 0
 
@@ -86,9 +87,11 @@ def test_both_languages_agree_with_solve_bulk(name, tmp_path):
 @pytest.mark.parametrize(
     ("function", "dtype"),
     [
-        pytest.param(function, dtype, marks=pytest.mark.long if k % 2 == j else RARE)
-        for k, function in enumerate(bench.CASES)
-        for j, dtype in enumerate(TOLERANCES)
+        pytest.param(
+            function, dtype, marks=pytest.mark.long if USUAL.get(function) is dtype else RARE
+        )
+        for function in bench.CASES
+        for dtype in TOLERANCES
     ],
 )
 def test_a_function_of_jaxsl_agrees_on_points_that_were_no_examples(function, dtype, tmp_path):
@@ -196,16 +199,16 @@ def test_a_closures_name_stays_a_comment(dyer, tmp_path):
     ],
 )
 def test_a_sea_scheme_for_a_device_has_no_open_loop(name, offload, tmp_path, run_cli):
-    path, given = (
-        tmp_path / "sea.f90",
-        bench.points(SEA | ({} if name == "ncar" else SKY), np.float32),
-    )
-    assert run_cli("export", name, path, "--single", "--steps", 4, "--offload", offload)[0] == 0
+    # NCAR's heat transfer jumps at neutral. A root on the jump has no digits in single precision.
+    ranges, options = (SEA, []) if name == "ncar" else (SEA | SKY, ["--single"])
+    path, given = tmp_path / "sea.f90", bench.points(ranges, np.float32 if options else np.float64)
+    assert run_cli("export", name, path, *options, "--steps", 4, "--offload", offload)[0] == 0
     assert not re.search(r"(?m)^ *(do|do while.*)$", path.read_text())
     build(path, f"-f{offload}", "-c")
     closure = {"ncar": "dyer1974", "ecmwf": "beljaars_holtslag1991"}.get(name, "coare35")
     expected = for_a_host(getattr(jaxsl, name)(**given, steps=4), closure, "theta_surface")
-    assert_agrees([path], f"jaxsl_{name}", given, expected)
+    # The solvers take fixed steps in float32, whatever the precision of their arguments.
+    assert_agrees([path], f"jaxsl_{name}", given, expected, np.float32)
 
 
 @pytest.mark.parametrize("offload", ["openacc", "openmp"])

@@ -187,11 +187,17 @@ def test_small_arrays_and_loops_are_not_taken_for_a_mixing_of_points(function, t
     np.testing.assert_allclose(Host(path, "jaxsl_f", [x], [x]).run()[0], list(map(function, x)))
 
 
+def test_single_precision_can_be_asked_for(tmp_path):
+    path = jaxsl.export(lambda x: x / 3, tmp_path / "f.c", examples={"x": 1}, single=True)
+    assert "void jaxsl_f(float x, float *out0);" in path.read_text()
+    assert "double" not in path.read_text()
+
+
 def test_two_files_link_together_and_the_self_test_notices_damage(tmp_path):
     for name in "ab":
         path = jaxsl.export(lambda x: 0.4 * x, tmp_path / f"{name}.c", examples={"x": [1, 2, 0]})
     build(path, "-fPIC", "-shared", "a.c", "-o", "both.so")
-    path.write_text(path.read_text().replace("0.4 * ", "0.400002 * "))
+    path.write_text(path.read_text().replace("0.4 * ", "0.4001 * "))
     assert Host(path, "jaxsl_b", [np.ones(1)], [np.ones(1)]).library.jaxsl_self_test() == 2
 
 

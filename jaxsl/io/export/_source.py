@@ -18,7 +18,8 @@ from jaxsl.io.export._program import Routine, Statement, Value
 from jaxsl.io.export._provenance import comment_lines
 from jaxsl.io.export._walk import Walk
 
-_TOLERANCES = {"float64": 1e-6, "float32": 2e-3}
+# These are the self-test's. With `steps`, a solver's last step is in float32 in either precision.
+_TOLERANCES = {"float64": 1e-4, "float32": 2e-3}
 _NOTES = """
 No routine keeps any state, so all are safe in threads. Do not compile with -ffast-math, which \
 drops the tests for NaN, and do not trap floating-point exceptions.
