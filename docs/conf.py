@@ -18,6 +18,7 @@ CONTENTS = {
         "docs/how-to/calibrate",
         "docs/how-to/extend",
         "docs/how-to/model",
+        "docs/how-to/fortran",
         "docs/how-to/gpu",
         "docs/how-to/learn",
     ],
