@@ -15,6 +15,8 @@ import pytest
 import jaxsl
 from jaxsl import Status
 
+pytestmark = pytest.mark.float64
+
 POINTS = 100_000
 TOLERANCE = {np.float64: 1e-8, np.float32: 1e-4}
 INPUTS = ["wind", "theta", "theta_surface", "z", "z_theta", "z0m", "z0h"]

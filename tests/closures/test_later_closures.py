@@ -9,7 +9,7 @@ from scipy.integrate import quad
 
 import jaxsl
 
-pytestmark = pytest.mark.usefixtures("compile_quickly")
+pytestmark = [pytest.mark.float64, pytest.mark.usefixtures("compile_quickly")]
 
 # psi_m and psi_h at |zeta| = 0.1, 1, 10 and both phi at 1, by 30-digit quadrature.
 TABLE = [

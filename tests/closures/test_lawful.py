@@ -10,7 +10,7 @@ from scipy import integrate
 import jaxsl
 from jaxsl import InputError, neural
 
-pytestmark = pytest.mark.usefixtures("compile_module_quickly")
+pytestmark = [pytest.mark.float64, pytest.mark.usefixtures("compile_module_quickly")]
 
 SIZES = np.geomspace(1e-7, 1e4, 4001)
 ZETA = np.stack([-SIZES, SIZES])

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 import jaxsl
 from jaxsl import sides
 
-pytestmark = pytest.mark.usefixtures("compile_quickly")
+pytestmark = [pytest.mark.float64, pytest.mark.usefixtures("compile_quickly")]
 
 
 class Quadratic:

@@ -9,7 +9,7 @@ import pytest
 import jaxsl
 from jaxsl import InputError, Status, column
 
-pytestmark = [pytest.mark.long, pytest.mark.usefixtures("compile_quickly")]
+pytestmark = [pytest.mark.float64, pytest.mark.long, pytest.mark.usefixtures("compile_quickly")]
 
 DYER = jaxsl.closure("dyer1974")
 FACES = column.stretched_grid(top=600, levels=12)

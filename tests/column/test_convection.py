@@ -11,7 +11,11 @@ import pytest
 import jaxsl
 from jaxsl import Status, column
 
-pytestmark = [pytest.mark.long, pytest.mark.usefixtures("compile_module_quickly")]
+pytestmark = [
+    pytest.mark.float64,
+    pytest.mark.long,
+    pytest.mark.usefixtures("compile_module_quickly"),
+]
 
 FACES = column.stretched_grid(top=2500, levels=80, stretch=2)
 Z, THICKNESS = (FACES[1:] + FACES[:-1]) / 2, np.diff(FACES)

@@ -14,6 +14,8 @@ from scipy.optimize import minimize
 import jaxsl
 from jaxsl import InputError, Status, column
 
+pytestmark = pytest.mark.float64
+
 DYER = jaxsl.closure("dyer1974")
 # Of the eight large-eddy simulations of Beare et al. (2006), over the ninth hour.
 SIMULATED = {"ustar": (0.254, 0.293), "wtheta": (-0.0130, -0.0093), "depth": (166, 204)}

@@ -7,7 +7,7 @@ import pytest
 import jaxsl
 from jaxsl import column
 
-pytestmark = pytest.mark.usefixtures("compile_quickly")
+pytestmark = [pytest.mark.float64, pytest.mark.usefixtures("compile_quickly")]
 
 
 def dyer(zeta):

@@ -13,7 +13,7 @@ from jaxsl import InputError, Status, column
 from jaxsl._numerics import tridiagonal
 from jaxsl.closures.learned._closure import weights_of, with_weights
 
-pytestmark = pytest.mark.usefixtures("compile_quickly")
+pytestmark = [pytest.mark.float64, pytest.mark.usefixtures("compile_quickly")]
 
 NIGHT = dataclasses.replace(column.gabls1(levels=24), duration=7200)
 

@@ -19,7 +19,7 @@ from bench import export as bench
 from bench.export import COMPILERS, TOLERANCES, Host, build, errors, with_random_weights
 from jaxsl import InputError, Status, export
 
-pytestmark = pytest.mark.usefixtures("compile_quickly", "compilers")
+pytestmark = [pytest.mark.float64, pytest.mark.usefixtures("compile_quickly", "compilers")]
 
 ROOT = Path(__file__).parents[2]
 FIT = ROOT / "tests/io/samples/fit_format_2.json"

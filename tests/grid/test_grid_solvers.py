@@ -26,6 +26,8 @@ from jaxsl.grid._conversion import conversion, si_unit
 from jaxsl.grid._kernel import BLOCK
 from jaxsl.grid._metadata import EVERY
 
+pytestmark = pytest.mark.float64
+
 DYER = jaxsl.closure("dyer1974")
 LAND = land()
 

@@ -13,7 +13,7 @@ from bench.scan import land_roots
 from bench.workload import solve, workload
 from jaxsl import neural
 
-pytestmark = pytest.mark.usefixtures("compile_quickly")
+pytestmark = [pytest.mark.float64, pytest.mark.usefixtures("compile_quickly")]
 
 DYER = jaxsl.closure("dyer1974")
 NIGHT = jaxsl.closure("holtslag_debruin1988")

@@ -12,7 +12,7 @@ import pytest
 import jaxsl
 from bench.towers import noisy_tower
 
-pytestmark = pytest.mark.long
+pytestmark = [pytest.mark.float64, pytest.mark.long]
 
 SCRIPT = Path(__file__).with_name("sharded_run.py")
 

@@ -9,6 +9,8 @@ from scipy.integrate import quad
 import jaxsl
 from jaxsl.papers import hansen
 
+pytestmark = pytest.mark.float64
+
 CLOSURE = jaxsl.closure("hansen1977")
 # The scan has lost most of the first column; it follows from the steps of 0.1 and 1.
 ZETA = np.r_[np.arange(1, 10) / 10, 1:17]

@@ -9,6 +9,8 @@ from scipy.integrate import simpson
 
 from jaxsl import ekman, physics, turbulence
 
+pytestmark = pytest.mark.float64
+
 BOTH = np.array([1e-4, -1e-4])
 
 

@@ -8,6 +8,8 @@ import jaxsl
 from jaxsl import physics
 from jaxsl.papers import obukhov
 
+pytestmark = pytest.mark.float64
+
 THETA = 290.0
 HEAT_FLUX_VELOCITY = np.array([2.19, 4.38, 10.9, 21.9, 32.8, 43.8, 65.7]) * 1e-5
 USTAR = np.array([0.025, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.5])[:, None]

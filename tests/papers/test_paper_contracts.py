@@ -10,6 +10,8 @@ import jaxsl
 from jaxsl import ekman, physics, turbulence
 from jaxsl.papers import hansen, monin, obukhov, yamamoto
 
+pytestmark = pytest.mark.float64
+
 DYER, HANSEN = jaxsl.closure("dyer1974"), jaxsl.closure("hansen1977")
 FLUXES = {"ustar": 0.3, "wtheta": -0.02, "theta": 290}
 LAYER = {"eddy_viscosity": 5, "coriolis": -1e-4}

@@ -10,6 +10,8 @@ from scipy.optimize import least_squares
 from jaxsl import Status
 from jaxsl.papers import yamamoto
 
+pytestmark = pytest.mark.float64
+
 TABLE = {name: np.array(getattr(yamamoto.TABLE_1, name)) for name in ("z", "shear", "ri")}
 PRINTED = [  # cm2/s2
     [2350, 1954, 2215],

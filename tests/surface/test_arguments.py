@@ -10,7 +10,7 @@ from surface.textbook import dyer_layer, statuses
 import jaxsl
 from jaxsl import roughness
 
-pytestmark = pytest.mark.usefixtures("compile_quickly")
+pytestmark = [pytest.mark.float64, pytest.mark.usefixtures("compile_quickly")]
 
 DYER = jaxsl.closure("dyer1974")
 SITE = {"theta": 290.0, "z": 10.0, "z0m": 0.1}

@@ -8,7 +8,7 @@ from surface.textbook import assert_jacobian, dyer_layer, gust, statuses
 
 import jaxsl
 
-pytestmark = pytest.mark.usefixtures("compile_quickly")
+pytestmark = [pytest.mark.float64, pytest.mark.usefixtures("compile_quickly")]
 
 DYER = jaxsl.closure("dyer1974")
 USTAR = np.array([0.2, 0.5, 0.3, 0.4, 0.35, 0.25])

@@ -9,7 +9,7 @@ from surface.textbook import assert_jacobian, dyer_layer, gust, statuses, viscos
 import jaxsl
 from jaxsl import roughness
 
-pytestmark = pytest.mark.usefixtures("compile_quickly")
+pytestmark = [pytest.mark.float64, pytest.mark.usefixtures("compile_quickly")]
 
 DYER = jaxsl.closure("dyer1974")
 POINTS = 600

@@ -13,7 +13,7 @@ from bench.scan import psi
 from bench.workload import ocean
 from jaxsl import roughness, warm_layer
 
-pytestmark = pytest.mark.usefixtures("compile_quickly")
+pytestmark = [pytest.mark.float64, pytest.mark.usefixtures("compile_quickly")]
 
 POINTS = 1100
 BREEZE = {"wind": 8.0, "temperature": 289.0, "relative_humidity": 0.8, "sea_temperature": 290.0}

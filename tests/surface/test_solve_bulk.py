@@ -181,6 +181,8 @@ def test_importing_is_light_and_changes_no_setting():
 import sys, jaxsl.cli
 assert not {"jax", "pandas", "matplotlib"} & sys.modules.keys()
 import jax, jaxsl
+
+pytestmark = pytest.mark.float64
 assert jaxsl.closure("dyer1974").psi_m(-1).dtype == "float32" and jaxsl.fit and jaxsl.solve_bulk
 assert not {"pandas", "matplotlib"} & sys.modules.keys() and not jax.config.jax_enable_x64
 """

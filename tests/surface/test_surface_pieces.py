@@ -9,7 +9,7 @@ from surface.textbook import assert_jacobian, viscosity
 import jaxsl
 from jaxsl import moist, roughness
 
-pytestmark = pytest.mark.usefixtures("compile_quickly")
+pytestmark = [pytest.mark.float64, pytest.mark.usefixtures("compile_quickly")]
 
 USTAR = np.array([0.02, 0.1, 0.4, 1.2])
 NU = viscosity(288.0)

@@ -8,7 +8,7 @@ import jaxsl
 from jaxsl import turbulence
 from jaxsl.papers import monin
 
-pytestmark = pytest.mark.usefixtures("compile_quickly")
+pytestmark = [pytest.mark.float64, pytest.mark.usefixtures("compile_quickly")]
 DYER, MONIN = jaxsl.closure("dyer1974"), jaxsl.closure("monin1962")
 ZETA = np.array([-2.0, -0.1, 0.0, 0.1, 2.0])
 N = np.logspace(-9, 7, 3201)

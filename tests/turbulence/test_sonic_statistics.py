@@ -10,6 +10,8 @@ from scipy.stats import kurtosis, skew
 
 from jaxsl import Status, turbulence
 
+pytestmark = pytest.mark.float64
+
 RATE, SIZE, WIND, EPSILON, N_THETA = 20.0, 18000, 3.0, 0.02, 0.004
 PAIRS = [(0, 0), (1, 1), (2, 2), (3, 3), (0, 2), (2, 3)]
 TILT = Rotation.from_euler("ZY", [2.5, -0.1]).as_matrix()
