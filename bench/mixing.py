@@ -56,7 +56,7 @@ UNSEEN = night([[6, 14]], [1.5], z0m=0.3, coriolis=0.8e-4)
 
 
 def profiles(mixing, case):
-    run = column.simulate("gryanik2020", case, mixing, step=90, interval=1800)
+    run = column.simulate("gryanik2020", case, mixing, step=90, interval=1800, check_gradient=False)
     return jnp.stack([run.u, run.v, run.theta])
 
 

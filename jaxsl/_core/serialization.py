@@ -1,7 +1,7 @@
 """Result types that `jax.export` can write with a program, and read back."""
 
 import dataclasses
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 
@@ -17,8 +17,8 @@ def exportable(kind: _Type) -> _Type:
 
     def structure(_: bytes) -> object:
         """It is the same for every instance, so nothing of it is written."""
-        blank = kind(**{field.name: None for field in dataclasses.fields(kind)})
-        return jax.tree_util.default_registry.flatten_one_level(blank)[1]  # type: ignore[index]
+        blank = kind(**{field.name: None for field in dataclasses.fields(cast(Any, kind))})
+        return jax.tree_util.default_registry.flatten_one_level(blank)[1]
 
     jax.export.register_pytree_node_serialization(
         kind, serialized_name=name, serialize_auxdata=lambda _: b"", deserialize_auxdata=structure

@@ -92,7 +92,7 @@ def _slots(values: Sequence[Any], wide: np.dtype) -> list[tuple[np.dtype, int]]:
 
 def _as_reduction(*operands: Array, jaxpr: Jaxpr, shape: tuple[int, ...]) -> list[Array]:
     # XLA refuses a reduction of two types of float, so all travel in the wider.
-    types = [[x.aval for x in side] for side in (jaxpr.invars, jaxpr.outvars)]
+    types: list[list[Any]] = [[x.aval for x in side] for side in (jaxpr.invars, jaxpr.outvars)]
     wide = np.result_type(np.float32, *(x.dtype for x in chain(*types) if x.dtype.kind == "f"))
     inputs, outputs = (_slots(side, wide) for side in types)
     zeros = {slot: np.zeros((), slot[0]) for slot in (*inputs, *outputs)}

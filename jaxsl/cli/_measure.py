@@ -42,7 +42,10 @@ def _fluxes(**air: Any) -> Solution:
 
 
 def _balance(theta_surface: Any, **air: Any) -> Solution:
-    soil = _SOIL | {"ground_temperature": theta_surface, "surface_resistance": 100.0}
+    soil: dict[str, Any] = _SOIL | {
+        "ground_temperature": theta_surface,
+        "surface_resistance": 100.0,
+    }
     return solve_energy_balance("beljaars_holtslag1991", **air, **soil, **_MOIST)
 
 

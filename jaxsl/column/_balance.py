@@ -73,6 +73,9 @@ class _Balancing(Surface):
 
     def __call__(self, air: Sounding) -> SurfaceExchange:
         given = self.given
+        changing: dict[str, Any] = {
+            name: interpolate(given.time, getattr(given, name), air.time) for name in _CHANGING
+        }
         found = solve_energy_balance(
             self.closure,
             wind=air.wind,
@@ -80,7 +83,7 @@ class _Balancing(Surface):
             q=None if air.q is None else air.q[0],
             z=air.grid.centres[0],
             steps=given.steps,
-            **{name: interpolate(given.time, getattr(given, name), air.time) for name in _CHANGING},
+            **changing,
             **{name: getattr(given, name) for name in (*_FIXED, "ice", "z0m", "z0h")},
         )
         is_solved = has_answer(found.status) | (found.status == Status.DECOUPLED)
