@@ -155,7 +155,8 @@ def command(
             f"--observe takes the profile of a scalar, such as co2, and not {others[0]}"
         )
     scalars = {name: own for name, own in scalars.items() if isinstance(own, Scalar)}
-    obs, screening = screen_values(read, screen, d, {k: v.possible for k, v in scalars.items()})
+    ranges = {name: own.possible for name, own in scalars.items()}
+    obs, screening = screen_values(read, screen, d, {}, ranges)
     if not isinstance(model, FitResult) and z0m is None and obs.z0m is None:
         terms = options.nuisance_from(nuisance, without)
         model = _site_fit(model, obs, dataclasses.replace(screen, exclude=()), terms)

@@ -83,8 +83,8 @@ class Curves:
         curve: Callable[[np.ndarray], jax.Array] = getattr(self.closure, name)
         with jax.enable_x64(True):
             value = np.asarray(curve(zeta))
-        places = (np.arcsinh(np.divide(x, _NEAR)) for x in (zeta, self.nodes))
-        factor = np.exp(np.interp(*places, self.reach[name]))
+        place, nodes = (np.arcsinh(np.divide(x, _NEAR)) for x in (zeta, self.nodes))
+        factor = np.exp(np.interp(place, nodes, self.reach[name]))
         ends = value / factor, value * factor
         return Band(value[()], np.minimum(*ends), np.maximum(*ends))
 
