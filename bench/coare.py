@@ -1,4 +1,4 @@
-"""The air-sea schemes against pycoare and AirSeaFluxCode in float64, with any cool skin on."""
+"""The air-sea schemes against pycoare and AirSeaFluxCode in float64."""
 
 from functools import partial
 
@@ -14,6 +14,7 @@ POINTS, PEER_POINTS = 500_000, 50_000
 # Each scheme has its fastest Python peer.
 PEERS = {
     "coare35": ("pycoare", partial(run_pycoare, version="35")),
+    "coare35 with no skin": ("pycoare", partial(run_pycoare, version="35", jcool=0)),
     "coare36": ("pycoare", run_pycoare_36),
     "ncar": ("AirSeaFluxCode", partial(run_air_sea_flux_code, method="NCAR")),
     "ecmwf": ("AirSeaFluxCode", partial(run_air_sea_flux_code, method="ecmwf", skin="ecmwf")),
@@ -24,7 +25,9 @@ def against_peer(name):
     jax.config.update("jax_enable_compilation_cache", False)
     inputs, (peer, run_peer) = ocean(POINTS), PEERS[name]
     on_device, few = jax.device_put(inputs), {key: x[:PEER_POINTS] for key, x in inputs.items()}
-    scheme = getattr(jaxsl, name)
+    scheme, _, variant = name.partition(" ")
+    label = f"`{scheme}` {variant}".strip()
+    scheme = partial(getattr(jaxsl, scheme), **({"cool_skin": False} if variant else {}))
 
     @jax.jit
     def three(inputs):
@@ -38,7 +41,7 @@ def against_peer(name):
     seconds = race(runners | {"peer": partial(run_peer, few)}, 2)
     each = {key: 1e9 * x / (PEER_POINTS if key == "peer" else POINTS) for key, x in seconds.items()}
     return [
-        f"`{name}`",
+        label,
         f"{each['all']:.0f}",
         f"{peer}, {each['peer']:.0f}",
         *(f"{each['peer'] / each[key]:.1f}" for key in runners),

@@ -16,6 +16,7 @@ from jaxsl import column
 
 # Of the eight large-eddy simulations of Beare et al. (2006), over the ninth hour.
 SIMULATED = {"ustar": (0.254, 0.293), "wtheta": (-0.0130, -0.0093), "depth": (166, 204)}
+LEVELS, STEPS = 64, 1620
 
 
 def timed(function, *arguments, repeats):
@@ -103,9 +104,14 @@ def measure(dtype, columns, repeats):
 
 def main(columns=256, repeats=5):
     jax.config.update("jax_enable_x64", True)
-    print("GABLS1, 64 levels, 1620 steps.\n")
+    # Imported here, since `--against` runs this file beside another checkout's benchmarks.
+    from bench.bulk import POINTS, c_program
+    from bench.timing import race
+    from bench.workload import workload
+
+    point = race({"c": c_program("scalar.c", workload(POINTS))}, 2)["c"] / POINTS
     print(
-        "| Precision | Columns | Run, s | Columns/s | Value and gradient/run "
+        "| GABLS1 | Columns | Run, s | A cell's step over `scalar.c` | With gradient "
         "| Compiling the run, s | Compiling the gradient, s |"
     )
     print("|---" * 7 + "|")
@@ -114,8 +120,9 @@ def main(columns=256, repeats=5):
             (compiling, run), (compiling_both, both) = measure(
                 dtype, count, repeats if count == 1 else min(repeats, 2)
             )
+            cost = run / (count * LEVELS * STEPS) / point
             print(
-                f"| {dtype.__name__} | {count} | {run:.3f} | {count / run:.1f} | {both / run:.1f} "
+                f"| {dtype.__name__} | {count} | {run:.3f} | {cost:.2f} | {both / run:.1f} "
                 f"| {compiling:.1f} | {compiling_both:.1f} |",
                 flush=True,
             )

@@ -2,8 +2,9 @@
 
     python -m bench.waits [CHECKOUT] [--quick] [--float64]
 
-Each figure is from a fresh process with no cache, and compilation is in processor seconds. A row
-that the other checkout cannot run is set beside its plain call.
+Each figure is from a fresh process with no cache, and compilation is in processor seconds. Ratios
+are to the plain call: this checkout's in the first table, and the other's in the second. The error
+is the 99th percentile after a 2 % change of wind.
 """
 
 import argparse
@@ -16,7 +17,7 @@ from functools import partial
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-# Each has its label, and the row of the other checkout beside which it is set.
+# Each has its label, and the plain call beside which it is set.
 ROWS = {
     "sea": ("`coare35`", "sea"),
     "sea warm": ("with `guess=` and `steps=1`", "sea"),
@@ -82,26 +83,25 @@ def main():
     from bench.timing import print_table
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("checkout", type=Path, nargs="?", default=ROOT)
+    parser.add_argument("checkout", type=Path, nargs="?")
     parser.add_argument("--quick", action="store_true", help="100,000 points, for 1e6")
     parser.add_argument("--float64", action="store_true")
     given = parser.parse_args()
     size = 100_000 if given.quick else 1_000_000, "float64" if given.float64 else "float32"
-    ours, theirs, rows = {}, {}, []
-    for row, (label, beside) in ROWS.items():
-        *stages, run, error = ours[row] = measured(ROOT, row, *size)
-        if beside not in theirs:
-            is_same = given.checkout == ROOT
-            theirs[beside] = ours[row] if is_same else measured(given.checkout, beside, *size)
-        other = ours[beside] if row == "balance" else theirs[beside]
-        ratios = f"{sum(stages) / sum(other[:3]):.2f}", f"{run:.0f}", f"{run / other[3]:.2f}"
-        waits = ", ".join(f"{x:.1f}" for x in stages)
-        rows.append([label, waits, *ratios, "" if error is None else f"{error:.1g}"])
-    header = ["Trace, lower, compile, s", "Ratio", "ns a point", "Ratio"]
-    print_table(
-        [size[1], *header, "Stress after a 2 % change of wind: 99th percentile error"], rows
-    )
-    print("The ratios of `solve_energy_balance` are to this checkout's `solve_fluxes`.")
+    ours, theirs = {}, {}
+    for row in ROWS:
+        ours[row] = measured(ROOT, row, *size)
+        if given.checkout and row in ("sea", "land", "bulk"):
+            theirs[row] = measured(given.checkout, row, *size)
+    header = ["Trace, lower, compile, s", "Ratio", "ns a point", "Ratio", "Error in stress"]
+    for baseline in filter(None, (ours, theirs)):
+        rows = []
+        for row, (label, beside) in ROWS.items():
+            (*stages, run, error), other = ours[row], baseline[beside]
+            ratios = f"{sum(stages) / sum(other[:3]):.2f}", f"{run:.0f}", f"{run / other[3]:.2f}"
+            waits = ", ".join(f"{x:.1f}" for x in stages)
+            rows.append([label, waits, *ratios, "" if error is None else f"{error:.1g}"])
+        print_table([size[1] if baseline is ours else "Beside the other", *header], rows)
 
 
 if __name__ == "__main__":

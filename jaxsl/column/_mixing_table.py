@@ -83,7 +83,8 @@ def _damping(ri: Array, inverse: Array) -> Array:
     """
     f_m, f_h = inverse[:, 0] ** 2, inverse[:, 0] * inverse[:, 1]
     total = jnp.abs(ri)[None] + jnp.abs(ri)[:, None] + 1e-9
-    apart = 2 * jnp.sign(ri)[:, None] * (ri[None] - ri[:, None]) / total  # about the step in ln Ri
+    outward = jnp.where(ri < 0, -1, 1)[:, None]  # At neutral a sign of 0 would make all nodes near.
+    apart = 2 * outward * (ri[None] - ri[:, None]) / total  # This is about the step in ln Ri.
     nearness = jnp.maximum(1 - (apart / _REACH) ** 2, 0.0) ** 2
     slope_m, slope_h = ((f[None] - f[:, None]) * apart / (apart**2 + 1e-6) for f in (f_m, f_h))
     steepest = (nearness * (slope_h - 2 * slope_m)).max(axis=1)

@@ -238,8 +238,7 @@ def test_an_ensemble_of_ones_own_network_under_a_line_search(tmp_path):
     with pytest.raises(InputError, match="like=scheme"):
         jaxsl.load(path)
     jax.tree.map(np.testing.assert_array_equal, jaxsl.load(path, like=own), found.scheme)
-    with pytest.raises(InputError, match=r"network of your own.*closure_only"):
-        jaxsl.export(found, tmp_path / "own.c")
+    assert "jaxsl_roughness(" in jaxsl.export(found, tmp_path / "own.c").read_text()
 
 
 NEUTRAL = neural.closure(learn="stable", features=FEATURES, neutral=True, width=4, depth=1)
@@ -247,7 +246,7 @@ NEUTRAL = neural.closure(learn="stable", features=FEATURES, neutral=True, width=
 
 def moved(closure):
     return eqx.tree_at(
-        lambda x: x.stable.readout, closure, replace_fn=lambda x: x.at[2].add(1).at[3].add(-1)
+        lambda x: x.stable.readout, closure, replace_fn=lambda x: x.at[2].add(9).at[3].add(-9)
     )
 
 

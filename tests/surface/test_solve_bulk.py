@@ -86,6 +86,7 @@ def test_slopes_at_exactly_neutral(dtype):
     np.testing.assert_allclose(found, 0.4**2 * 5 / np.log(100) ** 2, 1e-4)
 
 
+@pytest.mark.float64
 def test_hessian_against_the_closed_form():
     def solved(x):
         return solve(DYER.replace(beta_m=x[1], beta_h=x[1]), wind=x[0]).ustar
@@ -155,6 +156,7 @@ def test_critical_values_and_diffusivities():
     assert DYER.eddy_diffusivity(**scales) == pytest.approx(1.2 * 3)
 
 
+@pytest.mark.float64
 def test_a_side_stated_in_ri_matches_its_closed_form():
     class Own(jaxsl.RichardsonSide):
         sigma: float
@@ -181,8 +183,6 @@ def test_importing_is_light_and_changes_no_setting():
 import sys, jaxsl.cli
 assert not {"jax", "pandas", "matplotlib"} & sys.modules.keys()
 import jax, jaxsl
-
-pytestmark = pytest.mark.float64
 assert jaxsl.closure("dyer1974").psi_m(-1).dtype == "float32" and jaxsl.fit and jaxsl.solve_bulk
 assert not {"pandas", "matplotlib"} & sys.modules.keys() and not jax.config.jax_enable_x64
 """
