@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxsl._core.errors import InputError
 
+Numbers: TypeAlias = Array | np.ndarray  # Code that takes these runs on the host and in a trace.
 Values: TypeAlias = Array | np.ndarray | float
 Scalar: TypeAlias = Float[Array, ""] | float
 

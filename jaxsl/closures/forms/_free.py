@@ -31,7 +31,7 @@ def _over_knots(
     slope: Scalar, bends: Sequence[Scalar], far: Array, near: Callable[[float], Array]
 ) -> Array:
     """The last slope times `far`, plus each change of slope times `near` of its knot."""
-    total = 0.0
+    total: Scalar = 0.0
     for knot, bend in zip(_KNOTS, bends, strict=True):
         total, slope = total + slope * (1 - bend) * near(knot), slope * bend
     return total + slope * far
