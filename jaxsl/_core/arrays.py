@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxsl._core.errors import InputError
 
@@ -25,7 +25,7 @@ _Result = TypeVar("_Result")
 _Tree = TypeVar("_Tree")
 
 
-def is_built_in(model: Any) -> bool:
+def is_built_in(model: object) -> bool:
     """Whether the class is jaxsl's own, so that the range of its constants is known."""
     return type(model).__module__.startswith("jaxsl.")
 
@@ -36,7 +36,7 @@ class Shared(eqx.Module):
     value: Any
 
     @staticmethod
-    def holds(node: Any) -> bool:
+    def holds(node: object) -> bool:
         return isinstance(node, Shared)
 
 
@@ -108,16 +108,16 @@ def revealed(tree: _Tree) -> _Tree:
     return jax.tree.map(lambda x: x.value if is_hidden(x) else x, tree, is_leaf=is_hidden)
 
 
-def _is_own(node: Any) -> bool:
+def _is_own(node: object) -> bool:
     return isinstance(node, eqx.Module) and not is_built_in(node)
 
 
-def is_own_anywhere(tree: Any) -> bool:
+def is_own_anywhere(tree: PyTree) -> bool:
     """Whether the tree holds a model of the user's own class."""
     return any(map(_is_own, jax.tree.leaves(tree, is_leaf=_is_own)))
 
 
-def _steps(value: Any) -> int | None:
+def _steps(value: object) -> int | None:
     if value is None:
         return None
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
@@ -127,11 +127,11 @@ def _steps(value: Any) -> int | None:
     return int(value)
 
 
-def _is_option(value: Any) -> bool:
+def _is_option(value: object) -> bool:
     return value is None or isinstance(value, bool | str)
 
 
-def _checked(name: str, hint: Any, value: Any) -> Any:
+def _checked(name: str, hint: Any, value: object) -> Any:
     """An argument with NumPy's flags as Python's. Raises for the wrong kind of argument."""
     if isinstance(value, np.bool_ | np.ndarray) and value.dtype == bool and value.ndim == 0:
         return bool(value)
@@ -193,7 +193,7 @@ def array_function(
     return call
 
 
-def choose(condition: Any, yes: _Tree, no: _Tree) -> _Tree:
+def choose(condition: Numbers | bool, yes: _Tree, no: _Tree) -> _Tree:
     """`jnp.where` for each pair of leaves of two like trees."""
     return jax.tree.map(functools.partial(jnp.where, condition), yes, no)
 
@@ -259,7 +259,9 @@ class ConvertedFunction(eqx.Module):
         return self.evaluate(*constants, *jax.tree.leaves(arguments))
 
 
-def sparse_jvp(function: Callable[..., _Result], primals: Any, tangents: Any) -> _Result:
+def sparse_jvp(
+    function: Callable[..., _Result], primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> _Result:
     """The tangent of `function`, spending nothing on arguments whose tangent is a symbolic zero."""
     leaves, structure = jax.tree.flatten(primals)
     moving = {

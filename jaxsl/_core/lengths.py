@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsl._core.arrays import _is_own, array_function
 from jaxsl._core.precision import is_transformed
@@ -23,12 +24,12 @@ _SHORT, _LONG = 1024, 32768
 _MOST_COPIED = 2**18
 
 
-def _is_whole(node: Any) -> bool:
+def _is_whole(node: object) -> bool:
     """Whether a model says for itself how its arrays relate to the points."""
     return hasattr(node, "_is_shared") or _is_own(node)
 
 
-def cuttable(tree: Any) -> tuple[dict[int, Any], Callable[[dict[int, Any]], Any]]:
+def cuttable(tree: PyTree) -> tuple[dict[int, Any], Callable[[dict[int, Any]], Any]]:
     """The arrays of points by position, if they can be cut, and what puts others in their place."""
     nodes, structure = jax.tree.flatten(tree, is_leaf=_is_whole)
 

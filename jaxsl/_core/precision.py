@@ -6,11 +6,12 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 _Tree = TypeVar("_Tree")
 
 
-def is_transformed(tree: Any) -> bool:
+def is_transformed(tree: PyTree) -> bool:
     """Whether any leaf is traced, or a function is being traced for `jit`."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
         return True

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxsl._core.arrays import Numbers, Values
 from jaxsl._core.arrays import is_built_in as is_built_in
 from jaxsl._core.status import Status
 
@@ -41,14 +42,14 @@ class Validator:
         self.valid = self.valid & condition
 
     @contextlib.contextmanager
-    def only_where(self, condition: Any) -> Iterator[None]:
+    def only_where(self, condition: Numbers | bool) -> Iterator[None]:
         """Inside this, a bad input counts only where the condition holds."""
         missing, valid = self._missing, self.valid
         yield
         self._missing = jnp.where(condition, self._missing, missing)
         self.valid = jnp.where(condition, self.valid, valid)
 
-    def admit(self, value: Any, in_range: Any, harmless: Any) -> Array:
+    def admit(self, value: Values, in_range: Numbers | bool, harmless: Any) -> Array:
         """The value where it is finite and in range."""
         valid = jnp.isfinite(value) & in_range
         self._missing = self._missing | jnp.isnan(value)
@@ -61,20 +62,20 @@ class Validator:
     def signed(self, value: Any, limit: float = math.inf) -> Array:
         return self.admit(value, abs(value) <= limit, 0.0)
 
-    def positive(self, value: Any) -> Array:
+    def positive(self, value: Values) -> Array:
         return self.admit(value, (value > 0) & (value <= HIGHEST_VALUE), 1.0)
 
-    def speed(self, value: Any) -> Array:
+    def speed(self, value: Values) -> Array:
         return self.between(value, 0.0, HIGHEST_SPEED)
 
     def temperature(self, value: Any) -> Array:
         in_range = (value >= LOWEST_TEMPERATURE) & (value <= HIGHEST_TEMPERATURE)
         return self.admit(value, in_range, 290.0)
 
-    def humidity(self, value: Any) -> Array:
+    def humidity(self, value: Values) -> Array:
         return self.between(value, LOWEST_Q, HIGHEST_Q)
 
-    def pressure(self, value: Any) -> Array:
+    def pressure(self, value: Values) -> Array:
         """A surface pressure in Pa. Anything lower is taken for hPa or kPa."""
         return self.admit(value, (value >= 1e4) & (value <= 2e5), 1e5)
 
@@ -83,7 +84,7 @@ class Validator:
         self.require(abs(z) <= HIGHEST_VALUE)
         return self.positive(z - d)
 
-    def roughness(self, length: Any, height: Array) -> Array:
+    def roughness(self, length: Values, height: Array) -> Array:
         """A roughness length, which must lie between 0 and the height."""
         return self.admit(length, (length > 0) & (length < height), 0.1 * height)
 
@@ -114,14 +115,14 @@ class Validator:
         return jax.tree.map(lambda result: jnp.where(self.valid, result, jnp.nan), results)
 
 
-def screen(in_range: Any, *values: Any) -> tuple[Any, ...]:
+def screen(in_range: Numbers | bool, *values: Any) -> tuple[Any, ...]:
     """A `Validator` for one condition: its `blank`, then the values with 1 at each bad point."""
     check = Validator()
     in_range = functools.reduce(jnp.logical_and, map(jnp.isfinite, values), in_range)
     return check.blank, *[check.admit(value, in_range, 1.0) for value in values]
 
 
-def require_kind(name: str, value: Any, kind: Any, described: str) -> None:
+def require_kind(name: str, value: object, kind: Any, described: str) -> None:
     """Raise TypeError for a model in the wrong place, which would fail deep inside a solver."""
     if not isinstance(value, kind):
         given = "a number" if isinstance(value, jax.Array) else type(value).__name__

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxsl._core.arrays import sparse_jvp
 
@@ -99,7 +99,9 @@ def _as_root(residuals: Any, parameters: Any, unknowns: Unknowns, solved: Array)
 
 
 @functools.partial(_as_root.defjvp, symbolic_zeros=True)
-def _as_root_jvp(residuals: Any, primals: Any, tangents: Any) -> tuple[Unknowns, Unknowns]:
+def _as_root_jvp(
+    residuals: Any, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[Unknowns, Unknowns]:
     parameters, _, solved = primals
     root = _as_root(residuals, *primals)
     columns = [

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsl._core.arrays import Numbers
+
 _Tree = TypeVar("_Tree")
 
 
@@ -29,7 +31,7 @@ def without_gradient(tree: _Tree) -> _Tree:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
-def select(condition: Any, if_true: _Tree, if_false: _Tree) -> _Tree:
+def select(condition: Numbers | bool, if_true: _Tree, if_false: _Tree) -> _Tree:
     """One of two like trees, by a scalar condition."""
     if is_traced(condition):
         # A choice between branches compiles no kernel, where `jnp.where` takes one for each leaf.
@@ -37,7 +39,7 @@ def select(condition: Any, if_true: _Tree, if_false: _Tree) -> _Tree:
     return if_true if condition else if_false
 
 
-def changed_if(condition: Any, change: Callable[[_Tree], _Tree], state: _Tree) -> _Tree:
+def changed_if(condition: Numbers | bool, change: Callable[[_Tree], _Tree], state: _Tree) -> _Tree:
     """`change(state)` if a scalar condition holds. The work is skipped if it does not."""
     if is_traced(condition):
         return jax.lax.cond(condition, change, lambda same: same, state)

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax.typing import DTypeLike
+from jaxtyping import Array, PyTree
 
 from jaxsl._core.arrays import cast_floats, choose
 from jaxsl._numerics.elementary import log1p, sign_of
@@ -93,7 +94,9 @@ def _with_slopes(value_and_slopes: Unknowns, arguments: Unknowns) -> Array:
 
 
 @_with_slopes.defjvp
-def _with_slopes_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _with_slopes_jvp(
+    primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[Array, Array]:
     value, *slopes = primals[0]
     return value, functools.reduce(jnp.add, map(jnp.multiply, slopes, tangents[1]))
 
@@ -222,7 +225,7 @@ def newton_steps(system: System, start: Unknowns, count: int, is_open: bool) -> 
     )
 
 
-def _chord(system: System, x: Unknowns, slopes: Elimination, dtype: Any) -> tuple[Any, ...]:
+def _chord(system: System, x: Unknowns, slopes: Elimination, dtype: DTypeLike) -> tuple[Any, ...]:
     """A short step from residuals in the given precision: its end, its size and the details."""
     precise = cast_floats(x, dtype)
     implied, details = system.sweep(precise, apart)
@@ -233,7 +236,7 @@ def _chord(system: System, x: Unknowns, slopes: Elimination, dtype: Any) -> tupl
     return tuple(map(jnp.add, precise, changes)), largest(steps), details
 
 
-def polished(system: System, last: Step, dtype: Any) -> tuple[Unknowns, Array, Any]:
+def polished(system: System, last: Step, dtype: DTypeLike) -> tuple[Unknowns, Array, Any]:
     """One more step with the last Jacobian: its end, whether that is a root, and the details."""
     unknowns, size, details = _chord(system, last.unknowns, last.slopes, dtype)
     # The error that is left is about the product of the last two steps.
@@ -241,7 +244,7 @@ def polished(system: System, last: Step, dtype: Any) -> tuple[Unknowns, Array, A
     return unknowns, (size < _LAST_STEP) & (size * last.size < allowed), details
 
 
-def sharpened(system: System, last: Step, dtype: Any) -> Unknowns:
+def sharpened(system: System, last: Step, dtype: DTypeLike) -> Unknowns:
     """The end of the last step in the given precision, in which a very short one is taken again."""
     if dtype == jnp.float32:
         return last.unknowns

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 _Tree = TypeVar("_Tree")
 _Function = Callable[..., Array]
@@ -45,7 +45,9 @@ def _with_partials(function: _Function, moving: list[int], *copies: Array) -> Ar
 
 
 @functools.partial(switch_by_partials.defjvp, symbolic_zeros=True)
-def _switch_jvp(branches: Sequence[_Function], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _switch_jvp(
+    branches: Sequence[_Function], primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[Array, Array]:
     (index, *operands), directions = primals, tangents[1:]
     moving = [i for i, each in enumerate(directions) if not isinstance(each, SymbolicZero)]
     # Each partial derivative has its own copy of the points. The barrier hides that they are equal.

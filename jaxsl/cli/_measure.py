@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl import datasets
+from jaxsl._core.arrays import Numbers
 from jaxsl.inference._fit import fit
 from jaxsl.surface._gustiness import Gustiness
 from jaxsl.surface._solution import Solution
@@ -33,7 +34,7 @@ _RANGES = {
 }
 
 
-def _bulk(wind: Any, theta: Any, theta_surface: Any) -> Solution:
+def _bulk(wind: Numbers, theta: Numbers, theta_surface: Numbers) -> Solution:
     return solve_bulk("dyer1974", wind=wind, theta=theta, theta_surface=theta_surface, **_LAND)
 
 
@@ -41,7 +42,7 @@ def _fluxes(**air: Any) -> Solution:
     return solve_fluxes("beljaars_holtslag1991", **air, **_MOIST)
 
 
-def _balance(theta_surface: Any, **air: Any) -> Solution:
+def _balance(theta_surface: Numbers, **air: Any) -> Solution:
     soil: dict[str, Any] = _SOIL | {
         "ground_temperature": theta_surface,
         "surface_resistance": 100.0,
@@ -49,7 +50,7 @@ def _balance(theta_surface: Any, **air: Any) -> Solution:
     return solve_energy_balance("beljaars_holtslag1991", **air, **soil, **_MOIST)
 
 
-def _coare(theta: Any, theta_surface: Any, **air: Any) -> Solution:
+def _coare(theta: Numbers, theta_surface: Numbers, **air: Any) -> Solution:
     return coare35(temperature=theta, sea_temperature=theta_surface, **air)
 
 
@@ -74,7 +75,7 @@ def _weather(points: int) -> dict[str, np.ndarray]:
     return air | {"ustar": 0.036 * air["wind"], "zeta": np.zeros(points, np.float32)}
 
 
-def _error(found: Any, expected: Any) -> float:
+def _error(found: Numbers, expected: Numbers) -> float:
     """Relative to each array's mean size. One point in a thousand may have chosen another root."""
     worst = 0.0
     for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):

@@ -3,7 +3,6 @@
 import json
 import re
 import sys
-from typing import Any
 
 import typer
 
@@ -45,6 +44,6 @@ def echo(text: object, err: bool = False) -> None:
     typer.echo(printable(str(text)), err=err)
 
 
-def print_json(document: Any) -> None:
+def print_json(document: object) -> None:
     """Write one strict JSON document. The caller turns NaN and infinities into None."""
     typer.echo(json.dumps(document, indent=1, allow_nan=False))

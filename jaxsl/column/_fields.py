@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxsl._core.arrays import _as_array
+from jaxsl._core.arrays import Numbers, _as_array
 from jaxsl._core.errors import InputError
 from jaxsl._core.validation import Validator, is_built_in
 from jaxsl.surface.roughness._momentum import MomentumRoughness
@@ -95,7 +96,7 @@ def _fields(tree: Any) -> dict[int, _Field]:
     return found
 
 
-def declared_as_arrays(tree: _Tree, dtype: Any) -> _Tree:
+def declared_as_arrays(tree: _Tree, dtype: DTypeLike) -> _Tree:
     """The tree with each declared field as an array of this precision."""
     leaves, structure = jax.tree.flatten(tree)
     for index in _fields(tree):
@@ -103,7 +104,7 @@ def declared_as_arrays(tree: _Tree, dtype: Any) -> _Tree:
     return jax.tree.unflatten(structure, leaves)
 
 
-def admit_whole(check: Validator, value: Any, in_range: Any, fallback: Any) -> Array:
+def admit_whole(check: Validator, value: Any, in_range: Numbers | bool, fallback: Any) -> Array:
     """One column's array if all of it is finite and in range, and otherwise the fallback."""
     valid = jnp.all(jnp.isfinite(value) & in_range)
     check.admit(jnp.abs(value).max(), valid, 0.0)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxsl._core.arrays import Values
 from jaxsl._core.serialization import exportable
@@ -127,8 +127,8 @@ class Diffusivities(NamedTuple):
         heat_damping: that of heat and humidity, if it differs.
     """
 
-    momentum: Any
-    heat: Any
+    momentum: Array
+    heat: Array
     nonlocal_flux: State | None = None
     damping: Any = None
     heat_damping: Any = None
@@ -212,10 +212,10 @@ class Tendency(Physics):
         raise NotImplementedError(f"{type(self).__name__} needs a __call__, or to be prepared")
 
 
-def prepared(tree: Any, closure: Closure, grid: Grid) -> Any:
+def prepared(tree: PyTree, closure: Closure, grid: Grid) -> Any:
     """The tree with all the physics in it prepared, the innermost first."""
 
-    def is_inner(node: Any) -> bool:
+    def is_inner(node: object) -> bool:
         return isinstance(node, Physics) and node is not tree
 
     ready = jax.tree.map(

@@ -36,7 +36,7 @@ def chunks_for(field: xr.DataArray) -> dict[Hashable, int]:
     return chunks
 
 
-def is_time(coordinate: Any) -> bool:
+def is_time(coordinate: xr.DataArray) -> bool:
     """Whether it holds dates, decoded or not."""
     units = coordinate.encoding.get("units", coordinate.attrs.get("units"))
     return coordinate.dtype.kind == "M" or " since " in str(units)

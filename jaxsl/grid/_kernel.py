@@ -28,7 +28,7 @@ class Slot:
     index: int
 
 
-def is_option(name: str, value: Any) -> bool:
+def is_option(name: str, value: object) -> bool:
     """Whether an argument selects a program rather than feeding one."""
     return value is None or isinstance(value, bool | str) or name == "steps"
 

@@ -65,7 +65,7 @@ def _on_host(closure: Any) -> Any:
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, closure)
 
 
-def _is_leaf(value: Any) -> bool:
+def _is_leaf(value: object) -> bool:
     """Models, such as a `Gustiness`, are opened, since their constants may be fields."""
     return value is not None and not isinstance(value, eqx.Module)
 

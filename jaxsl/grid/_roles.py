@@ -2,12 +2,15 @@
 
 import math
 import re
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxsl.io.formats import descriptions, recognised
 from jaxsl.io.meanings._needs import AT_SEA, HEIGHT_OF, SEA_STATE, Need, variable_of
 from jaxsl.io.tables._cf import STANDARD_NAMES
 from jaxsl.io.tables._names import parse_name
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _NAMED = """wind u v temperature q mixing_ratio dew_point relative_humidity sea_temperature
     surface_temperature pressure sea_level_pressure shortwave longwave heat_flux downward_heat_flux
@@ -55,7 +58,7 @@ for _description in descriptions("grids").values():
     NAMES |= {name: known for name, known in _names(_description).items() if name not in NAMES}
 
 
-def producer(variable: Any) -> dict[str, Any]:
+def producer(variable: xr.DataArray) -> dict[str, Any]:
     """What the descriptions that match a variable's attributes, or its file's, say together."""
     merged: dict[str, Any] = {"fields": {}}
     for each in reversed(recognised("grids", variable.encoding.get("attribute_lines", ""))):
@@ -73,7 +76,7 @@ def _by_its_parts(name: str) -> KnownName:
     return KnownName(role, z, True) if z >= 1 else KnownName()
 
 
-def known_name(variable: Any) -> KnownName:
+def known_name(variable: xr.DataArray) -> KnownName:
     """What a variable's name says, in the sense of its own producer if that is known."""
     name = str(variable.name).lower()
     if name not in NAMES:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsl._core.arrays import cast_floats
+from jaxsl._core.arrays import Numbers, cast_floats
 from jaxsl._core.errors import InputError
 from jaxsl.closures._closure import Closure
 from jaxsl.closures._presets import as_closure
@@ -33,7 +33,7 @@ class _Factor(eqx.Module):
     problem: Problem
     vector: Array
     hessian: Array
-    solved: tuple[tuple[Array, Array], ...]  # These are each tower's unknowns and misfits.
+    solved: tuple[tuple[Array, Numbers], ...]  # These are each tower's unknowns and misfits.
     moves: tuple[bool, ...] = eqx.field(static=True)
     entries: tuple[int, ...] = eqx.field(static=True)
 

@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from jaxsl._core.arrays import Values
 from jaxsl._core.precision import double_precision, on_host
 from jaxsl._core.status import Status, by_status, has_answer
 from jaxsl._numerics.chunks import map_chunks
@@ -182,7 +183,7 @@ def _reported(record: Record) -> dict[str, Array]:
 
 
 @jax.jit
-def _summarise_chunk(shared: Any, chunk: Any, real: Array) -> tuple[None, dict[str, Any]]:
+def _summarise_chunk(shared: PyTree, chunk: PyTree, real: Array) -> tuple[None, dict[str, Any]]:
     (model, tail, usual_sizes), (records, unknowns, covariance, status, misfits, height) = (
         shared,
         chunk,
@@ -235,7 +236,7 @@ def summarise(
     solved: Any,
     status: Any,
     height: Any,
-    tail: Any,
+    tail: Values,
     sizes: Any,
     are_estimated: bool,
 ) -> Retrieval:

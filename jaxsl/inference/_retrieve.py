@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxsl._core.arrays import cast_floats
 from jaxsl._core.errors import InputError
@@ -178,7 +178,7 @@ def laid_out(closure: Closure, given: Conditions) -> Laid:
 
 
 @jax.jit
-def _solve_chunk(shared: Any, chunk: Any, real: Array) -> tuple[None, Solved]:
+def _solve_chunk(shared: PyTree, chunk: PyTree, real: Array) -> tuple[None, Solved]:
     (model, tail), (records, start) = shared, chunk
     state = solve_records(*jax.lax.stop_gradient((model, records, start)), tail, COLD, _MAX_STEPS)
     unknowns = implicit_unknowns(model, records, tail, state.unknowns)

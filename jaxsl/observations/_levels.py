@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsl._core.arrays import Numbers
 from jaxsl._numerics.loops import namespace, without_gradient
 from jaxsl.observations._profiles import (
     Profiles,
@@ -17,7 +18,7 @@ from jaxsl.observations._profiles import (
 _TYPICAL_THETA = 288.0  # This only scales 1/L on a tower that has no thermometer.
 
 
-def median_over_levels(values: Any) -> Any:
+def median_over_levels(values: Numbers) -> Any:
     """The median of each record's finite values; NaN if it has none."""
     xp = namespace(values)
     if values.shape[1] <= 2:
@@ -28,7 +29,7 @@ def median_over_levels(values: Any) -> Any:
     return xp.take_along_axis(xp.sort(padded, axis=1), middle, axis=1).mean(axis=1)
 
 
-def log_slope(z: Any, values: Any) -> Any:
+def log_slope(z: Numbers, values: Numbers) -> Any:
     """Each record's median slope against ln z over pairs of sensors (Theil and Sen), or NaN."""
     xp = namespace(z, values)
     log_z = xp.log(xp.where(z > 0, z, 1.0))

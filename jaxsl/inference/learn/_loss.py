@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxsl._core.arrays import cast_floats
 from jaxsl._core.errors import InputError
@@ -92,7 +92,7 @@ class Loss(eqx.Module):
     def __len__(self) -> int:
         return len(self._records.weight)
 
-    def costs(self, closure: Closure, batch: Any = None) -> Array:
+    def costs(self, closure: Closure, batch: PyTree = None) -> Array:
         """The cost of each record, without the pull.
 
         Args:
@@ -104,12 +104,12 @@ class Loss(eqx.Module):
         """
         return self._terms(closure, batch)[0]
 
-    def __call__(self, closure: Closure, batch: Any = None) -> Array:
+    def __call__(self, closure: Closure, batch: PyTree = None) -> Array:
         """The mean of `costs`, plus one record's share of the pull."""
         costs, departures = self._terms(closure, batch)
         return jnp.mean(costs + self.pull / len(self) * departures)
 
-    def _terms(self, closure: Closure, batch: Any) -> tuple[Array, Array]:
+    def _terms(self, closure: Closure, batch: PyTree) -> tuple[Array, Array]:
         closure = as_closure(closure)
         check_features(closure, len(self._records.features))
         batch = np.arange(len(self)) if batch is None else batch

@@ -2,15 +2,16 @@
 
 import dataclasses
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxsl._core.arrays import cast_floats
+from jaxsl._core.arrays import Numbers, Values, cast_floats
 from jaxsl._core.errors import InputError
 from jaxsl.closures.learned._closure import members
 from jaxsl.inference._options import Progress
@@ -34,11 +35,11 @@ class Shared(NamedTuple):
 
     model: Model
     limits: Limits
-    prior_share: Any  # One over the number of training records.
-    pull: Any
+    prior_share: Values  # One over the number of training records.
+    pull: Values
 
 
-def _model_at(shared: Shared, variables: Variables, xp: Any = jnp) -> Model:
+def _model_at(shared: Shared, variables: Variables, xp: ModuleType = jnp) -> Model:
     model, (lower, upper, _) = shared.model, shared.limits
     if isinstance(model, Scheme):
         model = shifted(model, xp.clip(variables.shift, lower, upper), xp)
@@ -52,7 +53,7 @@ class Batch(NamedTuple):
 
     records: BulkRecords
     weight: Any
-    squares: Any
+    squares: Numbers
 
 
 def _objective(variables: Variables, shared: Shared, batch: Batch) -> tuple[Array, Any]:
@@ -68,7 +69,7 @@ def _objective(variables: Variables, shared: Shared, batch: Batch) -> tuple[Arra
 _evaluate = jax.jit(jax.value_and_grad(_objective, has_aux=True))
 
 
-def _member(tree: Any, number: int) -> Any:
+def _member(tree: PyTree, number: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[number], tree)
 
 

@@ -2,14 +2,15 @@
 
 import dataclasses
 import functools
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxsl._core.arrays import cast_floats
+from jaxsl._core.arrays import Numbers, Values, cast_floats
 from jaxsl.closures._closure import Closure
 from jaxsl.closures.learned._closure import is_trained, weights_of, with_weights
 from jaxsl.inference.learn._checkpoints import format_of
@@ -38,13 +39,13 @@ class Setup(NamedTuple):
 
     model: Model
     search: Search
-    origin: Any
-    basis: Any  # Along these directions a record's mean cost has about unit curvature.
+    origin: Numbers
+    basis: Numbers  # Along these directions a record's mean cost has about unit curvature.
     tail: Any
-    pull: Any
+    pull: Values
     count: Any  # The priors are spread over so many training records.
 
-    def vector(self, shift: Any, xp: Any = jnp) -> Any:
+    def vector(self, shift: Numbers, xp: ModuleType = jnp) -> Any:
         return xp.clip(self.origin + self.basis @ shift, self.search.lower, self.search.upper)
 
     def model_at(self, variables: Variables) -> Model:
@@ -130,7 +131,7 @@ class OnProfiles(Task):
         super().__init__(training, split, seed, width, setup)
 
     @staticmethod
-    def objective(shared: Setup, variables: Variables, batch: Any) -> Array:
+    def objective(shared: Setup, variables: Variables, batch: PyTree) -> Array:
         records, unknowns = batch
         ready = tabulated(shared.model_at(jax.lax.stop_gradient(variables)), records)
         found = solve_records(*ready, unknowns, shared.tail, 1.0, _LINE_SEARCH_STEPS)
@@ -144,7 +145,7 @@ class OnProfiles(Task):
         return dataclasses.replace(records, weight=weight)
 
     def _solve(
-        self, ready: Any, start: np.ndarray, index: np.ndarray, steps: int, softness: float = 1.0
+        self, ready: Any, start: np.ndarray, index: np.ndarray, steps: int, softness: Values = 1.0
     ) -> Solved:
         """Solve a batch from `start`, (members, unknowns, all records), and update that."""
         own = np.take_along_axis(start, index[:, None], axis=2)

@@ -1,6 +1,7 @@
 """A scheme's constants, fitted to measured fluxes by least squares."""
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy import optimize
 
-from jaxsl._core.arrays import cast_floats
+from jaxsl._core.arrays import Numbers, cast_floats
 from jaxsl.closures._closure import Closure
 from jaxsl.closures.learned._closure import learned_sides, preset_of
 from jaxsl.inference.learn._bulk_records import BulkRecords, in_chunks
@@ -39,7 +40,7 @@ class Limits(NamedTuple):
         return self.lower < self.upper
 
 
-def shifted(scheme: Scheme, shift: Any, xp: Any = jnp) -> Scheme:
+def shifted(scheme: Scheme, shift: Numbers, xp: ModuleType = jnp) -> Scheme:
     """The scheme with each constant times exp(shift). The last shift is that of z0h/z0m."""
     start = scheme.closure.constants
     constants = {
@@ -88,7 +89,7 @@ def limits_of(scheme: Scheme, records: BulkRecords, free: Sequence[str]) -> Limi
     return Limits(*np.array(rows, float).T)
 
 
-def mean_squares(errors: Any, measured: Any, weight: Any) -> tuple[Any, Any]:
+def mean_squares(errors: Any, measured: Numbers, weight: Any) -> tuple[Any, Any]:
     """For each flux: its mean square error, and the share of the weight in which it is measured."""
     counted = weight @ measured
     return (weight @ errors**2 + 1e-30) / (counted + 1e-30), counted / weight.sum()

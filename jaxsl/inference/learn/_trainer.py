@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from jaxsl._core.arrays import Numbers
 from jaxsl.inference._options import Progress
 from jaxsl.inference.learn._checkpoints import Checkpoint
 from jaxsl.inference.learn._days import Split, minibatch
@@ -23,14 +24,14 @@ class Variables(NamedTuple):
     """What the optimiser moves."""
 
     weights: list[Any]
-    shift: Any  # It moves the constants that train with them.
+    shift: Numbers  # It moves the constants that train with them.
 
 
 class TrainingState(NamedTuple):
     """All that a checkpoint holds. But for `log`, each array's first axis counts members."""
 
     variables: Variables
-    optimizer_state: Any
+    optimizer_state: PyTree
     memory: np.ndarray  # The task keeps this from step to step, and may change it in place.
     best: Variables
     log: np.ndarray  # The step, training cost and watched cost, as (checks, 3, members).
@@ -77,10 +78,10 @@ class Task:
     split: Split
     seed: int
     width: int  # A minibatch has so many records.
-    shared: Any  # `objective` takes this for all members and all steps.
+    shared: PyTree  # `objective` takes this for all members and all steps.
 
     @staticmethod
-    def objective(shared: Any, variables: Variables, batch: Any) -> Array:
+    def objective(shared: PyTree, variables: Variables, batch: PyTree) -> Array:
         """One member's cost on a batch, for optimisers that search along a line."""
         raise NotImplementedError
 
@@ -104,8 +105,10 @@ class Task:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _update(optimizer: Any, objective: Any, shared: Any, *each: Any) -> tuple[Variables, Any]:
-    def of_member(variables: Variables, state: Any, batch: Any, value: Array, slope: Any) -> Any:
+def _update(
+    optimizer: optax.GradientTransformationExtraArgs, objective: Any, shared: PyTree, *each: Any
+) -> tuple[Variables, Any]:
+    def of_member(variables: Variables, state: Any, batch: PyTree, value: Array, slope: Any) -> Any:
         extra = {"value": value, "grad": slope, "value_fn": lambda x: objective(shared, x, batch)}
         change, state = optax.with_extra_args_support(optimizer).update(
             slope, state, variables, **extra
@@ -115,7 +118,9 @@ def _update(optimizer: Any, objective: Any, shared: Any, *each: Any) -> tuple[Va
     return jax.vmap(of_member)(*each)
 
 
-def _to_next_check(task: Task, optimizer: Any, state: TrainingState) -> TrainingState:
+def _to_next_check(
+    task: Task, optimizer: optax.GradientTransformationExtraArgs, state: TrainingState
+) -> TrainingState:
     variables, optimizer_state, memory, best, log = state
     last = min(state.step + task.training.check_every, task.training.steps)
     total: Any = jax.tree.map(np.zeros_like, (variables, log[0, 1]))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsl._core.arrays import Numbers
 from jaxsl._numerics.loops import namespace, without_gradient
 from jaxsl.inference.model._parts import Part
 from jaxsl.inference.model._records import Records
@@ -42,7 +43,7 @@ def guess_unknowns(obs: Profiles, records: Records, z0m: Any, observables: Seque
     ustar = xp.fmax(ustar, 0.02)
     base = (records.z_lowest[:, None] - obs.d) / 2
 
-    def line(z: Any, values: Any, surface: Any) -> tuple[Any, Any]:
+    def line(z: Numbers, values: Numbers, surface: Any) -> tuple[Any, Any]:
         slope = log_slope(z - obs.d, values)
         if surface.shape[1]:
             heights = xp.hstack([z - obs.d, SCALAR_SHARE * z0m + xp.zeros_like(surface)])

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from jaxsl._core.arrays import Numbers
 from jaxsl._core.errors import InputError
 from jaxsl._core.text import counted
 from jaxsl._numerics.chunks import map_chunks
@@ -33,7 +34,7 @@ class Layout(NamedTuple):
 
 
 @jax.jit
-def _not_finite(model: Model, chunk: Any, real: Array) -> tuple[None, Array]:
+def _not_finite(model: Model, chunk: PyTree, real: Array) -> tuple[None, Array]:
     """The readings that are not finite, or whose slope is not."""
 
     def of(parts: Any, unknowns: Array) -> Array:
@@ -107,7 +108,7 @@ def _undefined(model: Model, records: Records, guess: Any) -> Any:
     return undefined
 
 
-def lay_out(model: Model, site_index: Any, obs: Profiles, errors: Errors, z0m: Any) -> Layout:
+def lay_out(model: Model, site_index: Numbers, obs: Profiles, errors: Errors, z0m: Any) -> Layout:
     """`obs` has the extra variables of the model's observables, and z0m is roughly right."""
     given, units = sizes_by_kind(errors), []
     rows = [given[kind] for kind in KINDS]

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxsl._core.arrays import Numbers
 from jaxsl._core.parameters import Param, declared
 from jaxsl._numerics.loops import namespace
 from jaxsl.closures._closure import Closure, Path, follow, scalar_paths
@@ -100,7 +101,7 @@ class Coding(NamedTuple):
     def taking(self, index: Any) -> "Coding":
         return Coding(self.is_log[index], self.scale[index])
 
-    def decoded(self, vector: Any) -> Any:
+    def decoded(self, vector: Numbers) -> Any:
         xp = namespace(vector, self)
         powers = xp.exp(xp.where(self.is_log, xp.minimum(vector, 700.0), 0.0))
         return xp.where(self.is_log, powers, vector * self.scale)
@@ -111,12 +112,12 @@ class Coding(NamedTuple):
         logs = xp.where(values > 0, xp.log(xp.where(values > 0, values, 1.0)), -np.inf)
         return xp.where(self.is_log, logs, values / self.scale)
 
-    def slope(self, vector: Any) -> Any:
+    def slope(self, vector: Numbers) -> Any:
         """The derivative of `decoded`."""
         return namespace(vector, self).where(self.is_log, self.decoded(vector), self.scale)
 
 
-def unpack(model: Model, vector: Any, coding: Coding) -> Model:
+def unpack(model: Model, vector: Numbers, coding: Coding) -> Model:
     """The model with the vector's values."""
     values, (leaves, structure) = coding.decoded(vector), jax.tree.flatten(model)
     for slot in slots(model):

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array
 
+from jaxsl._core.arrays import Numbers
 from jaxsl._core.errors import InputError
 from jaxsl._numerics.loops import namespace
 from jaxsl.closures._closure import Closure
@@ -172,7 +173,7 @@ class Observable(Extension):
         """
         raise InputError(f"{type(self).__name__} must define predict(self, z, record)")
 
-    def accuracy(self, values: Any) -> Accuracy:
+    def accuracy(self, values: Numbers) -> Accuracy:
         """The errors to start from. A fit rescales both parts of the size by one factor.
 
         Args:
@@ -183,7 +184,7 @@ class Observable(Extension):
         """
         return Accuracy(0.05 * typical_size(values), 0.05)
 
-    def first_guess(self, z: Any, values: Any, ustar: Any) -> list[Any]:
+    def first_guess(self, z: Numbers, values: Numbers, ustar: Numbers) -> list[Any]:
         """Where each record's search for its own `unknowns` starts.
 
         Args:
@@ -208,7 +209,7 @@ class Observable(Extension):
         return {}
 
 
-def typical_size(values: Any) -> Any:
+def typical_size(values: Numbers) -> Any:
     """The median magnitude of the values that are finite and not 0; 1 if there is none."""
     xp = namespace(values)
     usable = xp.isfinite(values) & (values != 0)
@@ -239,7 +240,7 @@ class Role(enum.Enum):
     HIDDEN = enum.auto()  # Users can neither name nor see these.
 
 
-def _is_number(leaf: Any) -> bool:
+def _is_number(leaf: object) -> bool:
     return isinstance(leaf, float) or eqx.is_array(leaf)
 
 

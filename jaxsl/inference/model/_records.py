@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
+from jaxsl._core.arrays import Numbers
 from jaxsl._numerics.loops import namespace
 from jaxsl.observations._errors import KINDS, kind_of
 from jaxsl.observations._levels import (
@@ -88,7 +89,7 @@ def _centre(variables: np.ndarray, theta: Any, q: Any) -> Any:
     return theta * is_theta + q * is_q
 
 
-def _ventilation(z_wind: Any, wind: Any, present: Any, z: Any) -> Any:
+def _ventilation(z_wind: Numbers, wind: Any, present: Numbers, z: Numbers) -> Numbers:
     """The wind at the heights z, from a line against ln z. Its medians ignore a spike."""
     xp = namespace(z_wind, wind, z)
     z_wind, wind = z_wind.T, xp.where(present, wind, np.nan).T
@@ -110,7 +111,7 @@ def compass(obs: Profiles) -> Any:
     return known * xp.maximum(1 - xp.minimum(away, COMPASS_POINTS - away), 0.0)
 
 
-def to_records(obs: Profiles, sizes: Any, site_index: Any, units: list[Any]) -> Records:
+def to_records(obs: Profiles, sizes: Any, site_index: Numbers, units: list[Any]) -> Records:
     """Every finite mean value must have a usable height."""
     xp, variables = namespace(obs), sensor_variables(obs)
     values, z = stacked(obs).T, stacked(obs, "z_").T

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxsl._core.errors import InputError
 from jaxsl._core.parameters import declared
@@ -212,7 +212,7 @@ class Site:
         )
 
 
-def with_fields(whole: Any, values: Mapping[str, Any]) -> Any:
+def with_fields(whole: PyTree, values: Mapping[str, Any]) -> Any:
     """A copy that has not passed through its class's own constructor."""
     copy = object.__new__(type(whole))
     vars(copy).update(vars(whole), **values)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsl._core.arrays import Numbers
 from jaxsl._core.errors import InputError
 from jaxsl._core.parameters import Param
 from jaxsl._numerics.loops import is_traced, namespace, without_gradient
@@ -77,7 +78,7 @@ class Derived(eqx.Module):
     mean: Any = 0.0
     precision: Any = 0.0
 
-    def at(self, vector: Any, coding: Coding) -> tuple[Any, Any]:
+    def at(self, vector: Numbers, coding: Coding) -> tuple[Any, Any]:
         """Its value, and its gradient in the vector."""
         own = slice(len(self.closure.constants))
         value, slope = _with_slope(self.function, self.closure, vector[own], coding.taking(own))
@@ -99,11 +100,11 @@ class Search(NamedTuple):
     def free(self) -> Any:
         return self.lower < self.upper
 
-    def inside(self, vector: Any) -> Any:
+    def inside(self, vector: Numbers) -> Any:
         """Which entries are neither held nor pressed to a bound."""
         return (self.lower < vector) & (vector < self.upper)
 
-    def within(self, vector: Any) -> Any:
+    def within(self, vector: Numbers) -> Numbers:
         """The vector inside the bounds. An entry within rounding of a bound is put on it."""
         xp = namespace(self.lower, self.upper, vector)
         margin = 16 * np.finfo(vector.dtype).eps * (1 + xp.abs(vector))
@@ -116,7 +117,7 @@ class Search(NamedTuple):
         lower, upper = xp.where(held, vector, self.lower), xp.where(held, vector, self.upper)
         return self._replace(lower=lower, upper=upper)
 
-    def prior(self, vector: Any) -> tuple[Any, Any, Any]:
+    def prior(self, vector: Numbers) -> tuple[Any, Any, Any]:
         """The priors' cost, its gradient and its Gauss-Newton matrix."""
         xp, gradient = namespace(self, vector), self.prior_precision * (vector - self.prior_mean)
         cost, matrix = 0.5 * gradient @ (vector - self.prior_mean), xp.diag(self.prior_precision)

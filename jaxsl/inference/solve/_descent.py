@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import optax
+from jaxtyping import PyTree
 
+from jaxsl._core.arrays import Values
 from jaxsl._numerics.loops import changed_if, is_traced, namespace, select, while_loop
 from jaxsl.inference.solve._objective import (
     COLD_STEPS,
@@ -58,9 +60,9 @@ class Descent(NamedTuple):
 
     best: Point
     trial: Any
-    optimizer_state: Any
-    tolerance: Any
-    last_step: Any  # The descent ends with the leg that reaches this.
+    optimizer_state: PyTree
+    tolerance: Values
+    last_step: Values  # The descent ends with the leg that reaches this.
     leg_steps: Any = np.int32(0)
     earlier_cost: Any = np.inf  # This is the cost at the end of the leg before.
     goes_on: Any = np.True_
@@ -77,7 +79,9 @@ def _own_update(problem: Problem, starts: Any, *arguments: Any, **extra: Any) ->
     return optimizer_of(problem).update(*arguments, value_fn=cost, **extra)
 
 
-def set_out(problem: Problem, point: Point, tolerance: Any, optimizer_state: Any = None) -> Descent:
+def set_out(
+    problem: Problem, point: Point, tolerance: Values, optimizer_state: PyTree = None
+) -> Descent:
     """A descent whose first trial is the point itself. The optimiser may go on from a state."""
     xp, search = namespace(point, tolerance), problem.search
     trial = xp.clip(point.vector, search.lower, search.upper)
@@ -162,7 +166,7 @@ def descend(
 
 
 def minimise_batch(
-    batch: Sequence[tuple[Problem, Point]], tolerance: Any = TIGHT, stage: str = "fitting"
+    batch: Sequence[tuple[Problem, Point]], tolerance: Values = TIGHT, stage: str = "fitting"
 ) -> list[Point]:
     """The minimum of each problem, by `descend` from its point."""
     descents = [set_out(problem, point, tolerance) for problem, point in batch]
@@ -176,7 +180,7 @@ def _state_in_words(descents: Sequence[Descent]) -> str:
 
 
 def minimise(
-    problem: Problem, point: Point, tolerance: Any = TIGHT, stage: str = "fitting"
+    problem: Problem, point: Point, tolerance: Values = TIGHT, stage: str = "fitting"
 ) -> Point:
     """`minimise_batch` for one problem."""
     return minimise_batch([(problem, point)], tolerance, stage)[0]

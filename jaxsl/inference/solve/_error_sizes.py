@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from scipy import special
 
+from jaxsl._core.arrays import Numbers, Values
 from jaxsl._numerics.chunks import map_chunks
 from jaxsl._numerics.loops import namespace, while_loop
 from jaxsl.inference.model._readings import readings
@@ -31,12 +32,12 @@ def residuals_in_units(tower: Tower, each: PerRecord) -> Any:
     return each.misfits / xp.where(present, records.precision, 1.0) + present * records.bias
 
 
-def _freedom(records: Records, leverage: Any) -> Any:
+def _freedom(records: Records, leverage: Numbers) -> Numbers:
     """The share of each error's variance that the record's unknowns leave, or 0 if tiny."""
     return (1 - leverage) * ((records.precision > 0) & (records.weight > 0) & (leverage < 0.98))
 
 
-def _sums_by_kind(records: Records, values: Any) -> Any:
+def _sums_by_kind(records: Records, values: Numbers) -> Numbers:
     """Over sensors and records, each of which counts as often as its weight says."""
     by_kind = 1.0 * (np.arange(len(records.kind_names))[:, None] == records.kinds)
     return by_kind @ (values @ records.weight)
@@ -48,7 +49,9 @@ def least_sizes(tower: Tower) -> Any:
     return tower.assumed_sizes[:, 0] * np.where(is_standard, _SMALLEST_SCALE, _SMALLEST_EXTRA_SCALE)
 
 
-def scale_equations(records: Records, misfits: Any, leverage: Any, tail: Any) -> tuple[Any, Any]:
+def scale_equations(
+    records: Records, misfits: Any, leverage: Numbers, tail: Any
+) -> tuple[Any, Any]:
     """For each kind, Student's likelihood equation for the error size, and its slope in ln size.
 
     The weighted squares must add up to the freedom that the records' unknowns leave.
@@ -60,7 +63,7 @@ def scale_equations(records: Records, misfits: Any, leverage: Any, tail: Any) ->
     return excess, _sums_by_kind(records, 2 * (weights * misfits) ** 2 / (1 + tail))
 
 
-def has_one_residual(tower: Tower, leverage: Any) -> Any:
+def has_one_residual(tower: Tower, leverage: Numbers) -> Numbers:
     """Whether a record's wind, temperature and measured fluxes leave it about one residual.
 
     Nothing then shows whose error that is. It matters with fluxes, since L goes as ustar cubed.
@@ -71,14 +74,14 @@ def has_one_residual(tower: Tower, leverage: Any) -> Any:
     return (freedom < 1.5 * records.weight.sum()) & is_open
 
 
-def has_enough_residuals(tower: Tower, leverage: Any) -> Any:
+def has_enough_residuals(tower: Tower, leverage: Numbers) -> Numbers:
     """For each kind, whether its error size can be estimated."""
     freedom = _sums_by_kind(tower.records, _freedom(tower.records, leverage))
     is_told = ~has_one_residual(tower, leverage)
     return np.array(tower.estimated) & (freedom >= _ENOUGH_RESIDUALS) & is_told
 
 
-def _weighted_median(values: Any, weights: Any) -> Any:
+def _weighted_median(values: Numbers, weights: Any) -> Numbers:
     xp, order = namespace(values, weights), values.ravel().argsort()
     values, total = values.ravel()[order], xp.cumsum(weights.ravel()[order])
     return (
@@ -86,7 +89,7 @@ def _weighted_median(values: Any, weights: Any) -> Any:
     ) / 2
 
 
-def _median_factors(tower: Tower, misfits: Any, leverage: Any, tail: Any) -> Any:
+def _median_factors(tower: Tower, misfits: Numbers, leverage: Numbers, tail: Values) -> Numbers:
     """The plain model's factors: by the median residual, or its mean square under least squares."""
     xp, records = namespace(tower, misfits), tower.records
     freedom = _freedom(records, leverage)
@@ -103,7 +106,7 @@ def _median_factors(tower: Tower, misfits: Any, leverage: Any, tail: Any) -> Any
     return xp.asarray(medians) / float(special.stdtrit(1 / tail, 0.75))
 
 
-def _likelihood_factors(tower: Tower, misfits: Any, leverage: Any, tail: Any) -> Any:
+def _likelihood_factors(tower: Tower, misfits: Numbers, leverage: Numbers, tail: Values) -> Numbers:
     """The factors that solve `scale_equations`. Unlike a median, they are smooth in the data."""
     xp, kinds = namespace(tower, misfits), tower.records.kinds
 
@@ -119,7 +122,7 @@ def _likelihood_factors(tower: Tower, misfits: Any, leverage: Any, tail: Any) ->
 
 
 @jax.jit
-def _curvature_bias(shared: Any, chunk: Any, real: Array) -> tuple[None, Array]:
+def _curvature_bias(shared: PyTree, chunk: PyTree, real: Array) -> tuple[None, Array]:
     """Minus half the mean second difference of the readings, over the scatter of the unknowns.
 
     Fitting a record's unknowns projects its noise onto a curved surface of possible readings, which

@@ -6,6 +6,7 @@ from collections.abc import Collection
 import jax
 import numpy as np
 
+from jaxsl._core.arrays import Numbers
 from jaxsl.closures._closure import Closure, follow
 from jaxsl.inference.model._model import slots
 from jaxsl.inference.model._parts import Role
@@ -44,7 +45,7 @@ def with_free_sides(minimum: Minimum, freed: Collection[str]) -> Minimum:
     first = len(old.closure.constants)
     index, (start, search) = [*sources, *range(first, len(problem.keys))], as_search(fresh)
 
-    def chosen(before: np.ndarray, added: np.ndarray) -> np.ndarray:
+    def chosen(before: Numbers, added: Numbers) -> np.ndarray:
         return np.hstack([before, added])[index]
 
     search = jax.tree.map(chosen, problem.search._replace(derived=()), search)

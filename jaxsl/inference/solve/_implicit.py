@@ -5,12 +5,11 @@ tower's error sizes) and each record's own. The latter are eliminated record by 
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxsl._numerics.chunks import map_chunks
 from jaxsl.inference.model._model import unpack
@@ -24,7 +23,7 @@ from jaxsl.inference.solve._stages import Minimum
 from jaxsl.inference.solve._unknowns import at_floor
 
 
-def _record_equations(shared: Any, record: Records, leverage: Array, point: Array) -> Array:
+def _record_equations(shared: PyTree, record: Records, leverage: Array, point: Array) -> Array:
     """One record's share of the state's equations, and then its own. `point` is laid out alike."""
     template, coding, sizes, tail, follows_fit = shared
     record, leverage = jax.tree.map(lambda leaf: leaf[..., None], (record, leverage))
@@ -43,7 +42,7 @@ def _record_equations(shared: Any, record: Records, leverage: Array, point: Arra
     return jnp.concatenate([record.weight * in_vector, in_factors, in_unknowns])
 
 
-def _eliminate_chunk(shared: Any, chunk: Any, real: Array) -> tuple[Array, Array]:
+def _eliminate_chunk(shared: PyTree, chunk: PyTree, real: Array) -> tuple[Array, Array]:
     """The Schur complement, and for each record the map that moves its equations to the state's."""
     (*fixed, state), count = shared, len(shared[-1])
 
@@ -96,7 +95,7 @@ def implicit_vector(given: Problem, found: Minimum) -> Array:
 
 
 @implicit_vector.defjvp
-def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _implicit_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Array, Array]:
     (given, found), change = primals, tangents[0]
     at, search = found.point.vector, found.problem.search
     count, factors = len(at), sum(len(tower.sizes) for tower in given.towers)

@@ -1,11 +1,9 @@
 """Each record's least cost, as a continuous function of the model."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxsl.inference.model._model import Model
 from jaxsl.inference.model._readings import residuals
@@ -67,7 +65,9 @@ def least_costs(model: Model, records: Records, tail: Array, solved: Array) -> A
 
 
 @least_costs.defjvp
-def _least_costs_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _least_costs_jvp(
+    primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[Array, Array]:
     # The unknowns' movement drops out of the first derivative, but not out of the second.
     unknowns = implicit_unknowns(*primals)
 

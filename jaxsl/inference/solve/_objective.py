@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from jaxsl._core.arrays import Numbers
 from jaxsl._numerics.chunks import Member, map_batch
 from jaxsl._numerics.kernels import short_sum
 from jaxsl._numerics.loops import namespace
@@ -25,7 +26,9 @@ WARM_STEPS, COLD_STEPS = 15, 100
 
 
 @jax.jit
-def evaluate_chunk(shared: Any, chunk: Any, real: Array, vector: Array) -> tuple[Array, PerRecord]:
+def evaluate_chunk(
+    shared: PyTree, chunk: PyTree, real: Array, vector: Array
+) -> tuple[Array, PerRecord]:
     """Solve a chunk of records, and sum their Gauss-Newton matrix in the constants.
 
     With the records' unknowns eliminated, that matrix is a Schur complement.
@@ -100,7 +103,7 @@ def _solve_tower(
             (records, trial.starts[number], earlier, softness), (trial.vector[index] * is_real,)
         )
 
-    def unpadded(matrix: Any, each: PerRecord) -> tuple[Any, PerRecord]:
+    def unpadded(matrix: Numbers, each: PerRecord) -> tuple[Any, PerRecord]:
         each = each._replace(score=each.score[is_real], information=each.information[is_real])
         return matrix[np.ix_(is_real, is_real)], each
 
@@ -144,7 +147,7 @@ def evaluate_batch(
 
 
 def evaluate(
-    problem: Problem, vector: Any, starts: Sequence[Any], steps: int = 2 * WARM_STEPS
+    problem: Problem, vector: Numbers, starts: Sequence[Any], steps: int = 2 * WARM_STEPS
 ) -> Point:
     """`evaluate_batch` for one trial."""
     return evaluate_batch([Trial(problem, vector, starts)], steps)[0]

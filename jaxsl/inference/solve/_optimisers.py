@@ -14,6 +14,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from jaxsl._core.arrays import Numbers, Values
 from jaxsl._numerics.loops import namespace, select, while_loop
 from jaxsl.inference.model._vector import Search
 
@@ -22,7 +23,7 @@ _FLAT = 1e-3  # Added to the curvature, it keeps a constant with no information 
 
 
 def _movable_system(
-    vector: Any, gradient: Any, matrix: Any, search: Search
+    vector: Numbers, gradient: Numbers, matrix: Numbers, search: Search
 ) -> tuple[Any, Any, Any]:
     """The gradient and matrix without entries that are held or pressed to a bound; and a mask."""
     xp = namespace(vector, gradient, search)
@@ -32,7 +33,9 @@ def _movable_system(
     return xp.where(stuck, 0.0, gradient), matrix, mask
 
 
-def newton_step(vector: Any, gradient: Any, matrix: Any, search: Search) -> tuple[Any, Any]:
+def newton_step(
+    vector: Numbers, gradient: Numbers, matrix: Numbers, search: Search
+) -> tuple[Any, Any]:
     """The step to the least of the quadratic within the bounds, and the fall in cost to it.
 
     Entries that the step would take past a bound are pinned there, and the others are solved for
@@ -68,20 +71,20 @@ def newton_step(vector: Any, gradient: Any, matrix: Any, search: Search) -> tupl
 
 class _Trial(NamedTuple):
     vector: Any
-    value: Any
-    gradient: Any
+    value: Numbers
+    gradient: Numbers
     curvature: Any
 
 
 class _NewtonState(NamedTuple):
     best: _Trial
-    radius: Any
-    moves: Any  # These are the recent steps, oldest first.
-    changes: Any  # These are the changes of the gradient over them.
+    radius: Values
+    moves: Numbers  # These are the recent steps, oldest first.
+    changes: Numbers  # These are the changes of the gradient over them.
     is_correcting: Any  # The last step began at a trial that was worse than the best.
 
 
-def _with_secants(matrix: Any, moves: Any, changes: Any) -> Any:
+def _with_secants(matrix: Numbers, moves: Numbers, changes: Numbers) -> Numbers:
     """BFGS updates, skipping pairs that are empty or far from the matrix."""
     xp = namespace(matrix, moves)
 
@@ -99,7 +102,7 @@ def _with_secants(matrix: Any, moves: Any, changes: Any) -> Any:
     return while_loop(lambda state: state[0] < _MEMORY, update, (np.int32(0), matrix))[1]
 
 
-def _trusted_step(point: _Trial, radius: Any, search: Search) -> tuple[Any, Any]:
+def _trusted_step(point: _Trial, radius: Values, search: Search) -> tuple[Any, Any]:
     """A step with no entry beyond the radius, and the fall in cost that it promises."""
     xp, (vector, _, gradient, matrix) = namespace(point, radius), point
     radius = xp.maximum(radius, 1e-12)
@@ -119,14 +122,14 @@ def gauss_newton() -> optax.GradientTransformationExtraArgs:
     down before it is judged (the second-order correction of Fletcher 1982).
     """
 
-    def init(vector: Any) -> Any:
+    def init(vector: Numbers) -> Any:
         xp = namespace(vector)
         zeros, inf = xp.zeros_like(vector), xp.asarray(xp.inf, vector.dtype)
         history = xp.zeros((_MEMORY, len(vector)), vector.dtype)
         best = _Trial(vector, inf, zeros, xp.diag(zeros))
         return _NewtonState(best, xp.ones_like(inf), history, history, xp.asarray(False))
 
-    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+    def update(gradient: Numbers, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         xp, search = namespace(gradient), extra["search"]
         state = select(extra["afresh"], init(params), state)
         point = _Trial(params, extra["value"], gradient, extra["curvature"])
@@ -168,12 +171,12 @@ def whitened(optimizer: optax.GradientTransformation) -> optax.GradientTransform
     """
     inner = optax.with_extra_args_support(optimizer)
 
-    def init(vector: Any) -> Any:
+    def init(vector: Numbers) -> Any:
         zeros = jnp.zeros_like(vector)
         basis, scale = jnp.diag(zeros), jnp.ones((), vector.dtype)
         return _WhitenedState(zeros, basis, scale, zeros, zeros, inner.init(zeros))
 
-    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+    def update(gradient: Numbers, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         search: Search = extra["search"]
         cost: Callable[[Array], Array] = extra["value_fn"]
         slope, matrix, mask = _movable_system(params, gradient, extra["curvature"], search)

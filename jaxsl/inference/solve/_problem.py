@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import optax
 
+from jaxsl._core.arrays import Numbers
 from jaxsl._numerics.loops import is_traced, namespace
 from jaxsl.inference._options import Progress
 from jaxsl.inference.model._model import Model, unpack
@@ -111,7 +112,7 @@ class Problem(eqx.Module):
             records.append(jax.tree.map(lambda leaf, index=index: leaf[..., index], each))
         return self.replace(towers=tuple(towers)), point._replace(records=tuple(records))
 
-    def model_at(self, vector: Any, number: int = 0) -> Model:
+    def model_at(self, vector: Numbers, number: int = 0) -> Model:
         """One tower's model with the vector's values."""
         tower = self.towers[number]
         return unpack(tower.model, vector[tower.index], self.search.coding.taking(tower.index))
@@ -121,10 +122,10 @@ class PerRecord(NamedTuple):
     """One tower's records at their best unknowns. The last axis counts records."""
 
     unknowns: Any
-    covariance: Any  # That of the unknowns, at fixed constants.
-    converged: Any
+    covariance: Numbers  # That of the unknowns, at fixed constants.
+    converged: Numbers
     cost: Any
-    misfits: Any
+    misfits: Numbers
     leverage: Any
     score: Any  # The gradient of `cost` in the tower's entries.
     information: Any  # The record's share of the diagonal of the curvature.

@@ -186,7 +186,7 @@ def _entries(
     return restricted(entries, options.bounds or {}, priors)
 
 
-def _is_derived(name: str, prior: Any, closure: Closure) -> bool:
+def _is_derived(name: str, prior: object, closure: Closure) -> bool:
     if not (isinstance(prior, tuple | list | np.ndarray) and len(prior) == 2 + callable(prior[0])):
         raise InputError(f"the prior of {name} is {prior!r}; give (value, standard deviation)")
     return callable(prior[0]) or (name == "ri_cr" and name not in closure.constants)

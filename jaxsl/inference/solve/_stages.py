@@ -13,7 +13,9 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxsl._core.arrays import Numbers
 from jaxsl._core.errors import InputError
 from jaxsl._numerics.loops import changed_if, is_traced, namespace, while_loop
 from jaxsl.inference.model._parts import Role
@@ -54,7 +56,7 @@ class Minimum(NamedTuple):
 
     problem: Problem
     point: Point
-    held: Any
+    held: Numbers
 
     def portable(self) -> "Minimum":
         """Without the devices and the callbacks that found it."""
@@ -146,7 +148,7 @@ class Course(NamedTuple):
     minimum: Minimum
     stage: Any  # This is the next to run.
     rounds: Any  # The error sizes have been revised so many times.
-    optimizer_state: Any
+    optimizer_state: PyTree
 
     def until(self, stage: Stage) -> "Course":
         """The fit just before a later stage. Stopping on the way changes nothing of the end."""

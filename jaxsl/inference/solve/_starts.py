@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsl._core.arrays import Values
 from jaxsl._numerics.loops import namespace
 from jaxsl.inference.model._record import BUOYANCY, USTAR
 from jaxsl.inference.solve._unknowns import COLD
@@ -17,7 +18,7 @@ from jaxsl.inference.solve._unknowns import COLD
 class Start(NamedTuple):
     """A softness, as in `solve_records`, and factors on the first guess."""
 
-    softness: Any
+    softness: Values
     ustar: Any = 1.0
     buoyancy: Any = 1.0
 

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import optimization_barrier as barrier
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from jaxsl._core.arrays import Numbers
 from jaxsl._numerics.kernels import counted_apart, short_sum
 from jaxsl._numerics.partials import with_jacobian
 from jaxsl.inference.model._model import Model
@@ -42,10 +43,10 @@ class Solved(NamedTuple):
     """The records at their best unknowns. The last axis counts records."""
 
     unknowns: Any
-    covariance: Any  # That of the unknowns, at fixed constants.
-    converged: Any
+    covariance: Numbers  # That of the unknowns, at fixed constants.
+    converged: Numbers
     cost: Any
-    misfits: Any
+    misfits: Numbers
 
 
 def inverse(matrix: Array) -> Array:
@@ -202,7 +203,7 @@ def implicit_unknowns(model: Model, records: Records, tail: Array, solved: Array
 
 
 @implicit_unknowns.defjvp
-def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _implicit_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Array, Array]:
     model, records, tail, _ = primals
     unknowns = implicit_unknowns(*primals)
     movable = jnp.ones_like(unknowns).at[USTAR].set(jnp.where(at_floor(unknowns), 0.0, 1.0))

@@ -1,14 +1,15 @@
 """Specific humidity from each of the measures of humidity that towers report."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxsl._core.arrays import Values
 from jaxsl.physics import _thermodynamics as air
 from jaxsl.physics.constants import GAS_CONSTANT, MOLAR_MASS_RATIO
 
 
-def specific_humidity(variable: str, values: Any, temperature: Any, pressure: Any) -> np.ndarray:
+def specific_humidity(
+    variable: str, values: np.ndarray, temperature: Values, pressure: Values
+) -> np.ndarray:
     """In kg/kg, from SI units. Saturation is over water, also in frost, as hygrometers have it."""
     with np.errstate(all="ignore"):  # Impossible values pass, for the fit to screen.
         match variable:

@@ -57,7 +57,7 @@ def sites_table(sites: Mapping[str, Profiles], result: FitResult) -> pd.DataFram
     return pd.concat(tables, names=["site"]).reset_index("site")
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> Any:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 

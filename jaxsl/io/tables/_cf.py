@@ -2,13 +2,16 @@
 
 import numbers
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxsl.io.formats import descriptions
 from jaxsl.io.tables._names import SONIC_VETO, parse_name, veto_in
 from jaxsl.io.tables._units import UNITS, unit_named
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _CF = descriptions("tables")["cf"]
 STANDARD_NAMES: dict[str, str] = _CF["standard_names"]
@@ -44,7 +47,7 @@ def is_level(name: str) -> bool:
     return name.lower() in _LEVELS or parse_name(name).variable == "height"
 
 
-def is_height(name: str, variable: Any) -> bool:
+def is_height(name: str, variable: "xr.DataArray") -> bool:
     """Whether a variable holds heights above the surface, and not above another datum."""
     attrs, parsed = variable.attrs, parse_name(name)
     if attrs.get("positive") == "down" or variable.dtype.kind not in "fiu":
@@ -60,7 +63,7 @@ def is_height(name: str, variable: Any) -> bool:
     return bool(measured) and (name.lower() in _LEVELS or attrs.get("axis") == "Z")
 
 
-def _reference_pressure(dataset: Any) -> float:
+def _reference_pressure(dataset: "xr.Dataset") -> float:
     """The pressure in hPa to which potential temperatures refer."""
     for each in dataset.variables.values():
         if each.attrs.get("standard_name") == "reference_pressure" and each.size == 1:
@@ -69,7 +72,7 @@ def _reference_pressure(dataset: Any) -> float:
     return 1000.0
 
 
-def is_depth(name: str, variable: Any) -> bool:
+def is_depth(name: str, variable: "xr.DataArray") -> bool:
     """Whether a variable holds depths under the surface."""
     said = str(variable.attrs.get("standard_name", name)).strip().lower()
     return said in ("depth", "deph") and variable.dtype.kind in "fiu"
@@ -86,7 +89,7 @@ def _sensor_height(attrs: Any) -> float | None:
     return None
 
 
-def stated_by(name: str, dataset: Any) -> dict[str, Any]:
+def stated_by(name: str, dataset: "xr.Dataset") -> dict[str, Any]:
     """What a variable's attributes say, in the terms of a site file."""
     attrs = dataset.variables[name].attrs
     standard, described = (str(attrs.get(k, "")).strip() for k in ("standard_name", "long_name"))

@@ -136,7 +136,7 @@ def _number(value: Any) -> bool:
     return is_real and abs(value) < 1e300
 
 
-def _text(value: Any) -> bool:
+def _text(value: object) -> bool:
     return isinstance(value, str)
 
 

@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxsl._core.arrays import ConvertedFunction, Shared, Values, cast_floats, map_points
@@ -92,7 +93,7 @@ def _traced(model: Any, dtype: np.dtype) -> _Traced:
     # The last trial is always that of every field, however many there are.
     trials = [*itertools.islice(itertools.chain.from_iterable(choices), _MOST_TRIALS), fields]
 
-    def converted(own: list[int], dtype: Any) -> ConvertedFunction:
+    def converted(own: list[int], dtype: DTypeLike) -> ConvertedFunction:
         point = [jax.ShapeDtypeStruct((), dtype)] * ((4 if is_momentum else 2) + len(own))
         return ConvertedFunction(_formula(model, own), *point)
 
@@ -115,10 +116,10 @@ def _traced(model: Any, dtype: np.dtype) -> _Traced:
     ) from failure
 
 
-def with_own_models_traced(tree: _Tree, dtype: Any) -> _Tree:
+def with_own_models_traced(tree: _Tree, dtype: DTypeLike) -> _Tree:
     """The tree, with each roughness model of the user's own replaced by its traced formula."""
 
-    def is_own(node: Any) -> bool:
+    def is_own(node: object) -> bool:
         return isinstance(node, _MODELS) and not is_built_in(node)
 
     return jax.tree.map(

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from jaxtyping import Array
 
+from jaxsl._core.arrays import Numbers
 from jaxsl._core.errors import InputError
 from jaxsl._core.parameters import param
 from jaxsl._numerics.loops import namespace
@@ -42,11 +43,11 @@ class Scalar(Observable):
     def outputs(self, record: Record) -> dict[str, Array]:
         return {"flux": -record.own[0] * record.ustar**2}
 
-    def accuracy(self, values: Any) -> Accuracy:
+    def accuracy(self, values: Numbers) -> Accuracy:
         size = 0.2 * typical_size(values - median_over_levels(values)[:, None])
         return Accuracy(size, offset=2 * size)
 
-    def first_guess(self, z: Any, values: Any, ustar: Any) -> list[Any]:
+    def first_guess(self, z: Numbers, values: Numbers, ustar: Numbers) -> list[Any]:
         xp = namespace(z, values, ustar)
         slope = xp.nan_to_num(log_slope(z, values))
         lowest = xp.nanmin(xp.where(z > 0, z, np.inf), axis=1, initial=np.inf, keepdims=True)
@@ -68,5 +69,5 @@ class ScalarFlux(Observable):
             raise InputError(f"the flux of {self.of} needs its profile; add {self.of}, a Scalar")
         return -record.unknowns[self.of][0] * record.ustar**2 * record.flux_shares(z)[1]
 
-    def accuracy(self, values: Any) -> Accuracy:
+    def accuracy(self, values: Numbers) -> Accuracy:
         return Accuracy(0.1 * typical_size(values), 0.15, gain=0.06)

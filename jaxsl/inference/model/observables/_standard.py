@@ -1,9 +1,8 @@
 """The variables that all Profiles have. Scalars are departures from the record's mean."""
 
-from typing import Any
-
 from jaxtyping import Array
 
+from jaxsl._core.arrays import Numbers
 from jaxsl.inference.model._parts import Accuracy, Observable
 from jaxsl.inference.model._record import Record
 from jaxsl.observations._errors import Errors, kind_of, sizes_by_kind
@@ -19,7 +18,7 @@ class Standard(Observable):
 
     name: str
 
-    def accuracy(self, values: Any) -> Accuracy:
+    def accuracy(self, values: Numbers) -> Accuracy:
         absolute, relative = _USUAL[kind_of(self.name)]
         return Accuracy(absolute, relative, _GAINS.get(self.name), _OFFSETS.get(self.name))
 

@@ -1,12 +1,12 @@
 """Monin's (1962) variance functions, in local scaling."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsl._core.arrays import Scalar, power
+from jaxsl._core.arrays import Numbers, Scalar, power
 from jaxsl._core.parameters import param
 from jaxsl.inference.model._parts import Accuracy, Observable
 from jaxsl.inference.model._record import Record
@@ -41,7 +41,7 @@ class SigmaW(Observable):
         growth = power(1 - self.unstable * jnp.minimum(zeta, 0.0), 1 / 3)
         return self.neutral * ustar * growth * (1 + self.stable * jnp.maximum(zeta, 0.0))
 
-    def accuracy(self, values: Any) -> Accuracy:
+    def accuracy(self, values: Numbers) -> Accuracy:
         return Accuracy(0.02, 0.05, gain=0.03)
 
 
@@ -70,5 +70,5 @@ class SigmaTheta(Observable):
         fall *= 1 + self.stable * jnp.maximum(zeta, 0.0)
         return jnp.sqrt((self.neutral * theta_star / fall) ** 2 + self.background**2)
 
-    def accuracy(self, values: Any) -> Accuracy:
+    def accuracy(self, values: Numbers) -> Accuracy:
         return Accuracy(0.02, 0.15, gain=0.03)

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from jaxsl._core.arrays import Numbers
 from jaxsl._core.parameters import param
 from jaxsl.inference.model._estimate import Finding
 from jaxsl.inference.model._parts import Evidence, Term
 from jaxsl.inference.model._record import Record
 
 
-def _along_sensors(values: Any, like: Array) -> Any:
+def _along_sensors(values: Numbers, like: Array) -> Numbers:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
