@@ -34,6 +34,13 @@ def network():
     return neural.closure("dyer1974")
 
 
+@pytest.fixture
+def stored_network():
+    """The samples' runs started from the weights that a seed gives in float64."""
+    with jax.enable_x64(True):
+        return neural.closure("dyer1974")
+
+
 @pytest.fixture(scope="module")
 def recovered(network, compile_module_quickly):
     jax.config.update("jax_disable_most_optimizations", False)  # this one runs for long
@@ -46,7 +53,7 @@ def recovered(network, compile_module_quickly):
 
 @pytest.fixture(scope="module")
 def train(network):
-    def run(obs=SMALL, progress=None, **changes):
+    def run(obs=SMALL, progress=None, network=network, **changes):
         training = dataclasses.replace(BRIEF, **changes)
         return jaxsl.fit(network, obs, training=training, progress=progress, **FIXED)
 
@@ -137,8 +144,7 @@ jaxsl.fit(jaxsl.neural.closure("dyer1974"), SMALL, training=training, progress=k
 """
 
 
-def test_a_killed_run_resumes_to_the_same_weights(train, brief, tmp_path, monkeypatch):
-    monkeypatch.setenv("JAX_ENABLE_X64", "1")
+def test_a_killed_run_resumes_to_the_same_weights(train, brief, tmp_path):
     killed = subprocess.run([sys.executable, "-c", KILLED_RUN, tmp_path / "run.npz"], cwd=TESTS)
     assert killed.returncode == -signal.SIGKILL
     messages = []
@@ -151,28 +157,33 @@ def test_a_killed_run_resumes_to_the_same_weights(train, brief, tmp_path, monkey
         train(tower(120, seed=1), checkpoint=tmp_path / "run.npz")
 
 
-def test_a_run_of_format_2_resumes_although_the_first_fit_has_changed(train, tmp_path, monkeypatch):
+def test_a_run_of_format_2_resumes_although_the_first_fit_has_changed(
+    train, stored_network, tmp_path, monkeypatch
+):
     path, messages = shutil.copy(SAMPLES / "training_run_format_2.npz", tmp_path), []
     monkeypatch.setattr(_stages, "restart_records", lambda _, point: point)
-    resumed = train(progress=messages.append, checkpoint=path)
+    resumed = train(progress=messages.append, network=stored_network, checkpoint=path)
     assert [text.split()[2] for text in messages if text.startswith("training")] == ["15", "20"]
     with np.load(SAMPLES / "training_run_format_2.npz") as stored:
         log = stored[f"arr_{len(stored) - 3}"]
     np.testing.assert_array_equal(resumed.training.training_cost[:3], log[:, 1])
 
 
-def test_a_dated_run_of_format_2_keeps_its_days_from_midnight(network, tmp_path):
+@pytest.mark.float64
+def test_a_dated_run_of_format_2_keeps_its_days_from_midnight(stored_network, tmp_path):
     path = shutil.copy(SAMPLES / "training_run_dated_format_2.npz", tmp_path)
     obs = SMALL.replace(groups=None, time=np.datetime64("2020-06-01T00") + np.arange(120) * 2)
     training = dataclasses.replace(BRIEF, checkpoint=path)
-    result = jaxsl.fit(network, obs, screen=ALL, training=training)
+    result = jaxsl.fit(stored_network, obs, screen=ALL, training=training)
     released = [0.537936, 0.80911, 1.548022, 4.978795, 12.588319]
     np.testing.assert_allclose(result.closure.phi_m(ZETA), released, rtol=1e-4)
 
 
-def test_a_run_of_format_3_resumes(train, brief, tmp_path):
+@pytest.mark.float64
+def test_a_run_of_format_3_resumes(train, stored_network, tmp_path):
+    brief = train(network=stored_network)
     path, messages = shutil.copy(SAMPLES / "training_run_format_3.npz", tmp_path), []
-    resumed = train(progress=messages.append, checkpoint=path)
+    resumed = train(progress=messages.append, network=stored_network, checkpoint=path)
     assert [text.split()[2] for text in messages if text.startswith("training")] == ["15", "20"]
     np.testing.assert_allclose(resumed.closure.phi_m(ZETA), brief.closure.phi_m(ZETA), rtol=1e-3)
 

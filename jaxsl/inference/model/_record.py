@@ -220,6 +220,8 @@ def over_records(
 
     has_inputs = records.features.size or records.tables is not None
     if has_inputs or not all(is_built_in(part.whole) for part in model.own_parts):
+        # A traced index cannot reach into an array of NumPy.
+        model = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, model)
         return jax.vmap(of_one, -1, -1)(records, unknowns, *more)
     return of_one(records, unknowns, *more)
 
