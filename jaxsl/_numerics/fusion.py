@@ -126,6 +126,12 @@ def _as_reduction(*operands: Array, jaxpr: Jaxpr, shape: tuple[int, ...]) -> lis
     return taken(outputs, reduced, types[1])
 
 
+def _on_cpu(context: Any, *operands: Any, **parameters: Any) -> Any:
+    # An exported program is inlined before it is canonicalised, so a call would not hide the body.
+    for_export = context.module_context.lowering_parameters.for_export
+    return lower_with(_in_line if for_export else _as_reduction)(context, *operands, **parameters)
+
+
 def _batched(values: Sequence[Array], dims: Sequence[Any], jaxpr: Jaxpr, shape: Any) -> Any:
     size = next(x.shape[dim] for x, dim in zip(values, dims, strict=True) if dim is not None)
 
@@ -164,5 +170,5 @@ def _primitive() -> Primitive:
     )
     batching.primitive_batchers[primitive] = _batched
     mlir.register_lowering(primitive, lower_with(_in_line))
-    mlir.register_lowering(primitive, lower_with(_as_reduction), platform="cpu")
+    mlir.register_lowering(primitive, _on_cpu, platform="cpu")
     return primitive

@@ -17,8 +17,8 @@ from jaxsl.closures._closure import Closure
 from jaxsl.column._lanes import look_up
 
 _NODES, _UNSTABLE_NODES = 512, 192
-# Each side has 2^5 rows in each of 28 octaves of 1 + |Ri|/knee, with a knee near 1/256.
-_ROW_BITS, _OCTAVES, _KNEE = 5, 28, 2.0**-8
+# Each side has 2^6 rows in each of 28 octaves of 1 + |Ri|/knee, with a knee near 1/256.
+_ROW_BITS, _OCTAVES, _KNEE = 6, 28, 2.0**-8
 _SIDE_ROWS = _OCTAVES << _ROW_BITS
 # ln |Ri| rises by at least this much times the change of ln(1 + 1/phi). Dyer's rises by 1 or more.
 _LEAST_RISE = 0.2

@@ -1,5 +1,6 @@
 """What the coupled solvers return, and the values that follow at other heights."""
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -110,13 +111,14 @@ class Fluxes(Solution):
     q_surface: Array
     density: Array
     extrapolated: Array = eqx.field(kw_only=True)
-    pressure: Array
-    skin_thickness: Array
-    laminar_gradients: tuple[Array, ...]
-    scheme: Array
     d: Array | None = None
     sublayer: Sublayer | None = None
     rain_heat_flux: Array | None = None
+    # The solvers give all of these. A result made by hand may lack them.
+    pressure: Values = eqx.field(kw_only=True, default=math.nan)
+    skin_thickness: Values = eqx.field(kw_only=True, default=0.0)
+    laminar_gradients: tuple[Values, ...] = eqx.field(kw_only=True, default=(math.nan,) * 3)
+    scheme: Array | int = eqx.field(kw_only=True, default=0)
 
     @property
     def wq(self) -> Array:
@@ -181,7 +183,7 @@ class _Known(eqx.Module):
     """The fields that profiles need, so that one program serves the results of all solvers."""
 
     fields: dict[str, Array]
-    gradients: tuple[Array, ...]
+    gradients: tuple[Values, ...]
 
 
 def _integral(
@@ -219,7 +221,7 @@ def _level(
             scale * _integral(integrals, x["scheme"], closure, own, height, z0 / height, index > 0)
             for own in (inv_length, jnp.zeros_like(inv_length))
         )
-        actual += known.gradients[index] * integrals.laminar(height, z0)
+        actual += jnp.where(is_laminar, known.gradients[index], 0.0) * integrals.laminar(height, z0)
         return check.blank((actual + surface, neutral + surface))
 
     moving = x["speed"] > 0

@@ -106,6 +106,7 @@ def test_obukhovs_k_against_collocation(layer, index, inv_length, top):
     assert abs(found.y[1, 0]) ** 0.5 == pytest.approx(ustar, rel=1e-3)
 
 
+@pytest.mark.float64
 def test_the_steady_layers_gradient_is_spared_by_bad_columns(sites):
     @jax.jit
     @jax.value_and_grad

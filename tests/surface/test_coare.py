@@ -141,6 +141,7 @@ def test_a_skin_that_turns_warm_during_the_search_is_followed():
     np.testing.assert_allclose(s.zeta, 0.4 * 10 * buoyancy / s.ustar**2, 1e-6)
 
 
+@pytest.mark.float64
 def test_ok_means_that_the_equations_hold():
     inputs, untouched = sweep(), sweep()
     fluxes = jaxsl.coare35(**inputs)
@@ -175,6 +176,7 @@ def test_ok_means_that_the_equations_hold():
 
 @pytest.mark.usefixtures("compile_quickly")
 @pytest.mark.long
+@pytest.mark.float64
 def test_gradients_by_every_input_and_constant_beside_a_land_mask():
     arguments = {name: x[[0, 1, 4, 10, 11, 12]] for name, x in sweep().items()}
     arguments["temperature"][3] = arguments["sea_temperature"][3] + 2

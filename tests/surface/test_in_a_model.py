@@ -250,3 +250,13 @@ def test_ordinary_model_states_give_no_nan():
     low = NEUTRAL | {"wind": 4.0, "z": np.float32([15.01, 18, 24]), "d": 14.0, "z0m": 1.0}
     assert list(jaxsl.solve_louis(**low).extrapolated) == [True, True, False]
     assert list(jaxsl.solve_bulk("dyer1974", **low).extrapolated) == [True, True, False]
+
+
+def test_fluxes_made_by_hand_as_in_the_releases_give_their_profiles():
+    air = {"wind": 5.0, "theta": 290.0, "theta_surface": 288.0, "q": 0.005, "q_surface": 0.006}
+    solved = jaxsl.solve_fluxes("dyer1974", **air, z=10.0, z0m=0.1)
+    later = ("pressure", "skin_thickness", "laminar_gradients", "scheme")
+    own = jaxsl.Fluxes(**{name: x for name, x in vars(solved).items() if name not in later})
+    level = own.at_height("dyer1974", z=10.0)
+    np.testing.assert_allclose([level.wind, level.theta, level.q], [5, 290, 0.005], rtol=1e-4)
+    assert np.isnan(level.relative_humidity)
