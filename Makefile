@@ -3,22 +3,22 @@ VENV ?= .venv
 PIP_FLAGS ?=
 PYTEST_FLAGS ?= -n 2 --dist loadfile
 
-.PHONY: demo test test-long test-all test-presets lint docs bench
+.PHONY: demo test test-long test-all test-exhaustive lint docs bench
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/jaxsl fit
 
 test: $(VENV)/.installed-dev
-	$(VENV)/bin/python -m pytest -q -m "not long" $(PYTEST_FLAGS)
+	$(VENV)/bin/python -m pytest -q -m "not long and not exhaustive" $(PYTEST_FLAGS)
 
 test-long: $(VENV)/.installed-dev
-	$(VENV)/bin/python -m pytest -q -m "long and not every_preset" $(PYTEST_FLAGS)
+	$(VENV)/bin/python -m pytest -q -m "long and not exhaustive" $(PYTEST_FLAGS)
 
 test-all: $(VENV)/.installed-dev
-	$(VENV)/bin/python -m pytest -q -m "not every_preset" $(PYTEST_FLAGS)
+	$(VENV)/bin/python -m pytest -q -m "not exhaustive" $(PYTEST_FLAGS)
 
-test-presets: $(VENV)/.installed-dev
-	$(VENV)/bin/python -m pytest -q -m every_preset $(PYTEST_FLAGS)
+test-exhaustive: $(VENV)/.installed-dev
+	$(VENV)/bin/python -m pytest -q -m exhaustive $(PYTEST_FLAGS)
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .

@@ -107,6 +107,11 @@ def run_cli(capsys, monkeypatch):
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_programs():
-    # Thousands of live executables exhaust the process's memory maps.
+    """Thousands of live executables exhaust the process's memory maps, of which Linux has 65,530.
+
+    Until then the modules share them, and so do not trace and load the same programs again.
+    """
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()

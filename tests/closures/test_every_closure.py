@@ -46,11 +46,11 @@ def unnamed(name):
 ALWAYS = ("dyer1974", "obukhov1946", "hansen1977", "beljaars_holtslag1991")
 
 
-@pytest.fixture(
-    params=[
-        pytest.param(name, marks=[] if name in ALWAYS else pytest.mark.long) for name in CLOSURES
-    ]
-)
+def marked(names, mark):
+    return [pytest.param(name, marks=[] if name in ALWAYS else mark) for name in names]
+
+
+@pytest.fixture(params=marked(CLOSURES, pytest.mark.exhaustive))
 def closure(request):
     return unnamed(request.param)
 
@@ -113,7 +113,7 @@ def test_reference_functions(preset, dtype):
         np.testing.assert_allclose(values, rows[function], TOLERANCE[dtype], err_msg=function)
 
 
-@pytest.mark.parametrize("preset", CASES.closure.unique())
+@pytest.mark.parametrize("preset", marked(CASES.closure.unique(), pytest.mark.long))
 def test_reference_bulk_cases(preset, dtype):
     rows, closure = CASES[CASES.closure == preset], unnamed(preset)
     exact = {key: rows[key].to_numpy(float) for key in INPUTS}

@@ -194,7 +194,7 @@ def test_both_tridiagonal_solvers_against_a_dense_one(solve, dtype):
         np.testing.assert_allclose(found[row][:, lane], expected, atol=100 * np.finfo(dtype).eps)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_learned_mixing_recovers_the_hidden_one_and_holds_under_a_new_forcing():
     jax.config.update("jax_disable_most_optimizations", False)
     rms, diffusivities = experiment.errors(experiment.train(experiment.untrained(0), 100))

@@ -325,6 +325,7 @@ main(sys.argv[1:])
 """
 
 
+@pytest.mark.long
 def test_a_killed_run_leaves_nothing_under_the_final_name(tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     _G.to_netcdf(tmp_path / "in.nc")

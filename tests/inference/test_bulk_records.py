@@ -15,6 +15,7 @@ def result():
 
 
 @pytest.mark.parametrize("name", [*TRUTH, "z0h"])
+@pytest.mark.long
 def test_one_level_gives_back_the_constants(result, name):
     found = result.parameters[name]
     assert found.determined and found.interval[0] < (TRUTH | ROUGHNESS)[name] < found.interval[1]
@@ -27,6 +28,7 @@ def test_one_level_is_sound_and_is_saved_whole(result, tmp_path):
     assert (loaded.site, loaded.errors) == (result.site, result.errors)
 
 
+@pytest.mark.long
 def test_retrieve_inverts_bulk_records():
     obs = bulk_records(60, noise=0, **ROUGHNESS)
     closure = jaxsl.closure("dyer1974").replace(**{k: TRUTH[k] for k in list(TRUTH)[:4]})
@@ -38,7 +40,7 @@ def test_retrieve_inverts_bulk_records():
     assert (found.status == jaxsl.Status.MISSING).all()
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_profiles_and_a_wet_surface_give_z0h_and_z0q_without_fluxes():
     obs = bulk_records(480, heights=[2, 5, 10], z0q=2e-3, **ROUGHNESS).without_fluxes()
     found = jaxsl.fit("dyer1974", obs).parameters

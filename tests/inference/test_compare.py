@@ -43,6 +43,7 @@ def test_the_true_form_wins_over_two_sites_of_other_roughness(cluster, held_out)
 
 
 @pytest.mark.parametrize(("name", "denied"), [("shallow20", False), ("grachev", True)])
+@pytest.mark.exhaustive
 def test_a_critical_ri_is_denied_only_where_there_is_none(name, denied):
     found = jaxsl.compare(profiles(name), ["dyer1974", "grachev2007"], folds=2)
     assert (found.critical_ri.answer == "no") == denied

@@ -46,6 +46,7 @@ def test_an_ideal_tower_shows_dyers_functions_and_their_limit(ideal):
     assert inside < 0.3 and beyond > 1 and 1 < ideal.curves.zeta_range[1] < 3
 
 
+@pytest.mark.long
 def test_a_wrong_stable_side_spoils_neither_the_curves_nor_the_rest(bent):
     assert_bands_hold(bent.curves, "hansen")
     assert [finding.kind for finding in bent.findings] == ["form"]
@@ -86,7 +87,6 @@ def test_neither_a_cut_nor_mild_nights_make_a_critical_value():
         assert not any("max_zeta" in text for text in result.warnings)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     "limit",
     [
@@ -98,6 +98,7 @@ def test_neither_a_cut_nor_mild_nights_make_a_critical_value():
     ],
     ids=lambda limit: next(iter(limit)),
 )
+@pytest.mark.exhaustive
 def test_no_screen_moves_a_constant(limit):
     noise = {"ustar_noise": (0.03, 0.1), "wtheta_noise": (0.005, 0.2), "rho": 0.0}
     fits = [
@@ -110,6 +111,7 @@ def test_no_screen_moves_a_constant(limit):
         assert abs(np.mean([(x.value - truth) / x.stderr for x in found])) < 1.3, name
 
 
+@pytest.mark.long
 def test_subsets_that_differ_are_told_from_those_that_do_not():
     obs = observed(days=20)
     alike = jaxsl.fit(
@@ -160,7 +162,7 @@ def test_curves_and_subsets_are_stored_and_shown(tmp_path):
         jaxsl.load(path)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_one_residual_a_record_gives_intervals_that_hold():
     fits = [jaxsl.fit("dyer1974", observed(seed=seed, z=(10,))) for seed in range(3)]
     assert all(

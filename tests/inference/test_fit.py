@@ -43,12 +43,13 @@ def test_noisy_profiles_give_the_constants_within_their_errors(result):
     assert result.errors.theta[0] == pytest.approx(0.03, abs=0.008)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_intervals_cover_the_truth():
     hits = np.array(list(covered(range(20), 240).values()))
     assert hits.mean() >= 0.88 and hits.mean(axis=1).min() >= 0.8
 
 
+@pytest.mark.long
 def test_clustering_and_then_nuisance_terms_widen_the_textbook_errors(result, tower):
     textbook, by_day = (
         jaxsl.fit(DYER, tower, cluster=cluster, nuisance=False).parameters["z0m"].stderr

@@ -20,6 +20,7 @@ def result():
     return jaxsl.fit("dyer1974", OBS)
 
 
+@pytest.mark.long
 def test_scipy_finds_no_lower_minimum_for_the_costliest_records(result):
     problem, point, _ = result._minimum
     model, tower, costs = problem.model_at(point.vector), problem.towers[0], point.records[0].cost
@@ -54,6 +55,7 @@ def test_the_nights_reject_the_form_and_leave_the_days_alone(result):
     assert result.parameters["gamma_m"].value == pytest.approx(days.value, 0.25)
 
 
+@pytest.mark.long
 def test_no_cut_closes_the_interval_of_ri_cr(result):
     cuts = [jaxsl.fit("dyer1974", OBS, screen=jaxsl.Screen(max_zeta=x)) for x in (1, 2, 5)]
     assert {each.parameters["ri_cr"].interval[1] for each in (result, *cuts)} == {np.inf}
@@ -74,7 +76,7 @@ def test_a_batch_of_descents_equals_the_loop(result):
         np.testing.assert_allclose(together.vector, alone.vector, atol=1e-9)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_bootstraps_early_stop_does_not_narrow_its_intervals(monkeypatch):
     def widths():
         found = jaxsl.fit("dyer1974", OBS, bootstrap=60).parameters

@@ -30,6 +30,7 @@ def own_closure():
     )
 
 
+@pytest.mark.exhaustive
 def test_an_ensemble_learns_what_a_feature_does(tmp_path):
     sector = np.tile([9.0, 11.0], 60)
     obs = tower(120, noise=0.1, stretch=np.where(sector > 10, 1.0, 0.5)).replace(features=sector)

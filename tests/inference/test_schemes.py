@@ -224,7 +224,7 @@ def slopes(params, inputs):
     return jnp.tanh(params["gain"] * inputs)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_an_ensemble_of_ones_own_network_under_a_line_search(tmp_path):
     own = neural.Scheme(
         "dyer1974", neural.Roughness(FEATURES, network=slopes, params={"gain": 0.5})
@@ -263,7 +263,7 @@ def test_features_change_the_neutral_values_only_if_asked(tmp_path):
     assert jaxsl.load(tmp_path / "neutral.json").with_features(features).kappa == own.kappa
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_roughness_and_a_neutral_phi_train_together():
     # Every flux and profile is as if kappa were 0.4/factor, where the factor follows a feature.
     factor = np.exp(0.05 * (OBS.features[:, 1:] - 5))

@@ -69,6 +69,7 @@ def assert_same(first, second):
     jax.tree.map(np.testing.assert_array_equal, first, second)
 
 
+@pytest.mark.exhaustive
 def test_a_hidden_closure_is_recovered_within_five_percent(recovered):
     low, high = recovered.training.zeta_range
     assert low < -1 and high > 7

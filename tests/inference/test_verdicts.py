@@ -48,7 +48,7 @@ def test_a_term_that_the_data_cannot_tell_keeps_its_prior():
     assert (night.value, night.stderr) == pytest.approx((0, 2), abs=0.01)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_no_term_runs_away_on_two_levels_with_no_flux():
     result = jaxsl.fit("dyer1974", jaxsl.Profiles(**tower("two_noflux", seed=100)[0]))
     assert result.verdict == "sound" and np.abs(errors_in_stderr(result)).max() < 3
@@ -85,7 +85,7 @@ def test_functions_that_level_off_leave_ri_cr_open():
     assert "form" in kinds(result) and result.parameters["ri_cr"].interval[1] == np.inf
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_clusters_grow_when_errors_last_for_days():
     result = jaxsl.fit("dyer1974", observed("drift", days=90))
     assert result.settings["n_clusters"] <= 30

@@ -33,6 +33,7 @@ def test_format_1_keeps_its_meaning():
     assert np.abs(factor - 1).min() > 0.05
 
 
+@pytest.mark.long
 def test_a_saved_closure_runs_in_the_column(run_cli):
     status, output, _ = run_cli("column", "gabls1", "--closure", SAMPLE, "--levels", 16, "--json")
     document = json.loads(output)

@@ -25,6 +25,7 @@ def assert_same(found, expected, rtol=1e-9):
 
 
 @pytest.mark.parametrize("name", CONFIGURATIONS)
+@pytest.mark.long
 def test_the_root_is_the_scans_nearest_in_long_and_short_arrays(name):
     solver, scan = CONFIGURATIONS[name]
     inputs, count = (calm_sunny_sea(404), 120) if "coare" in name else (land(404, wet=True), 404)
@@ -34,6 +35,7 @@ def test_the_root_is_the_scans_nearest_in_long_and_short_arrays(name):
     assert changes(solver, inputs, solved, count=4) == 0
 
 
+@pytest.mark.long
 def test_gusts_over_fixed_roughness_match_the_scan(dtype):
     inputs = {name: x.astype(dtype) for name, x in land(300).items() if name != "z_q"}
     solved = jax.device_get(jaxsl.solve_fluxes(DYER, gustiness=jaxsl.Gustiness(), **inputs))
@@ -49,6 +51,7 @@ def test_close_pairs_and_near_ties_of_roots_over_wet_fields():
     assert disagreements(scan, inputs, solve(inputs), range(2)) == ([], 2)
 
 
+@pytest.mark.long
 def test_nested_maps_over_points_and_closures_make_one_call():
     inputs, slopes = workload(600, hard_share=0.5), np.array([0.7, 1.0, 1.4])
 
@@ -69,6 +72,7 @@ def test_nested_maps_over_points_and_closures_make_one_call():
         )
 
 
+@pytest.mark.long
 def test_a_program_exported_for_any_size_searches_too():
     inputs = workload(900, hard_share=0.6)
     shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), np.float64)
@@ -98,6 +102,7 @@ def test_summed_gradients_in_constants_under_vmap_and_to_second_order():
         np.testing.assert_allclose(second[i], (high - 2 * middle + low) / 1e-6, 1e-4)
 
 
+@pytest.mark.long
 def test_reverse_mode_in_blocks_gives_the_sums_of_differences():
     """The last block overlaps, and the height is broadcast along one axis."""
     inputs = {name: x.reshape(7, -1) for name, x in workload(70_007).items()}

@@ -40,7 +40,7 @@ def run_together(argument_lists):
     return [json.loads(next(x for x in text.splitlines() if x.startswith("{"))) for text in outputs]
 
 
-@pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.parametrize("processes", [1, pytest.param(2, marks=pytest.mark.exhaustive)])
 def test_sharded_work_matches_one_device(processes, on_one_device, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(SCRIPT.parents[2]))
     with socket.create_server(("127.0.0.1", 0)) as free:

@@ -120,6 +120,7 @@ def test_steps_leave_no_loop_or_branch_on_an_accelerator():
     assert "stablehlo.while" not in text and not re.search(r"(?m)^\s+\}, \{", text)
 
 
+@pytest.mark.long
 def test_float32_exports_for_any_size_and_two_platforms_in_the_strict_modes():
     size = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), np.float32)
     wind = np.linspace(1, 9, 5, dtype=np.float32)

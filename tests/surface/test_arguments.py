@@ -40,6 +40,7 @@ def each(functions):
 
 
 @each(SOLVERS | OTHERS)
+@pytest.mark.long
 def test_a_name_serves_as_a_closure(function):
     given = (SOLVERS | OTHERS)[function]
     by_name, by_object = (jax.tree.leaves(function(c, **given)) for c in ("dyer1974", DYER))

@@ -90,6 +90,7 @@ def test_limits_of_the_ground_and_bad_inputs():
         solve(NIGHT, heat_capacity=2e4)
 
 
+@pytest.mark.long
 def test_long_steps_of_a_heat_capacity_fall_steadily_to_the_steady_state(dtype):
     """An hour is several times the skin's own time scale, and dH/dTs is negative on the way."""
     inputs = points(dtype, *({"wind": wind} for wind in (1, 3, 3.5, 4, 8)))

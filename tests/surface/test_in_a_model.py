@@ -66,6 +66,7 @@ def test_steps_of_the_dry_solvers(index):
     np.testing.assert_allclose(restarted.zeta, solve(**inputs, steps=1).zeta, 1e-5)
 
 
+@pytest.mark.long
 def test_steps_of_coare(dtype):
     def solve(**given):
         return jax.device_get(jaxsl.coare35(**given))
@@ -145,6 +146,7 @@ class Learned(roughness.MomentumRoughness):
         return self.cover * jnp.exp(self.net(ustar[None])[0] + self.weights @ powers + self.slope)
 
 
+@pytest.mark.long
 def test_an_own_roughness_holds_weights_and_closes_over_traced_values(dtype):
     net = jax.tree.map(
         lambda x: x.astype(dtype) if eqx.is_array(x) else x,
@@ -195,6 +197,7 @@ def test_a_roughness_that_closes_over_its_points_is_refused():
     ("name", "closure"),
     [("coare36", "coare35"), ("ncar", "dyer1974"), ("ecmwf", "beljaars_holtslag1991")],
 )
+@pytest.mark.long
 def test_a_sea_profile_returns_to_its_inputs_and_any_form_of_them_gives_the_same(name, closure):
     scheme, more = getattr(jaxsl, name), {"cool_skin": False}
     wind, air = np.float32([0.6, 2, 2, 9]), np.float32([294, 297, 285, 289])

@@ -136,6 +136,7 @@ def test_profiles_return_to_the_inputs_and_have_neutral_equivalents():
     np.testing.assert_allclose(screen.neutral_theta[ok], expected[ok], 1e-12)
 
 
+@pytest.mark.long
 def test_dry_air_has_the_roots_of_solve_bulk_over_several_blocks():
     # With z0h far below z0m the Richardson curve has a hump, so there are up to three roots.
     rng, shape = np.random.default_rng(3), (101, 199)
@@ -151,6 +152,7 @@ def test_dry_air_has_the_roots_of_solve_bulk_over_several_blocks():
         np.testing.assert_allclose(getattr(moist, field), getattr(dry, field), 1e-6, 1e-7)
 
 
+@pytest.mark.long
 def test_one_varying_input_in_a_program_exported_for_any_size():
     def ustar(theta_surface):
         given = {"u": 5, "theta": 290, "z": 10, "z0m": 0.1}
@@ -161,6 +163,7 @@ def test_one_varying_input_in_a_program_exported_for_any_size():
     np.testing.assert_allclose(found, [0.3761175912, 0.4675119198, 0], 1e-7)
 
 
+@pytest.mark.long
 def test_layer_means_are_averages_of_the_profiles():
     cell = {"u": 3.0, "theta": 290.0, "theta_surface": np.array([289.0, 298.0])}
     s = jaxsl.solve_fluxes(DYER, **cell, z=22.0, d=2.0, z0m=0.3, z0h=0.01, layer_mean=True)

@@ -43,6 +43,7 @@ def test_noaas_cruise_with_the_warm_layer(cruise):
     np.testing.assert_allclose(series.layer.warming[whole], d["dT_warm"][whole], atol=0.015)
 
 
+@pytest.mark.long
 def test_noaas_cruise_with_waves_of_which_some_have_no_height(cruise):
     d, inputs = cruise
     inputs["sea_temperature"] += d["dT_warm_to_skin"]
@@ -64,6 +65,7 @@ def test_coare36_matches_pycoare_from_fresh_water_to_brine():
 
 
 @pytest.mark.parametrize(("name", "method", "skin"), [("ncar", "NCAR", None), ("ecmwf",) * 3])
+@pytest.mark.long
 def test_air_sea_flux_code(name, method, skin):
     pytest.importorskip("AirSeaFluxCode")
     inputs = ocean(POINTS)
@@ -97,6 +99,7 @@ def test_ncar_satisfies_large_and_yeagers_equations_from_a_calm_to_a_hurricane(d
     assert not s.extrapolated[(inputs["wind"] > 10) & (inputs["wind"] < 33)].any()
 
 
+@pytest.mark.long
 def test_ice_and_water_side_by_side():
     surface = np.array([260.0, 260.0, 271.5, 280.0, 271.5, 275.0, 275.0])
     given = {"wind": np.array([8.0] * 6 + [30]), "temperature": 262.0, "relative_humidity": 0.8}
@@ -160,6 +163,7 @@ def test_a_steady_warm_layer_keeps_its_heat_and_a_critical_richardson_number():
     assert np.isnan(warm_layer.step(layer, seconds=-1.0, **forcing).warming)
 
 
+@pytest.mark.long
 def test_the_series_restarts_at_night_and_at_long_gaps_and_passes_over_a_bad_record():
     day = np.arange(80, 81.7, 1 / 24, dtype=np.float32)[:, None]
     wind = np.full((len(day), 3), 2, np.float32)
