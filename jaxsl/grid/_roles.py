@@ -58,7 +58,7 @@ for _description in descriptions("grids").values():
     NAMES |= {name: known for name, known in _names(_description).items() if name not in NAMES}
 
 
-def producer(variable: xr.DataArray) -> dict[str, Any]:
+def producer(variable: "xr.DataArray") -> dict[str, Any]:
     """What the descriptions that match a variable's attributes, or its file's, say together."""
     merged: dict[str, Any] = {"fields": {}}
     for each in reversed(recognised("grids", variable.encoding.get("attribute_lines", ""))):
@@ -76,7 +76,7 @@ def _by_its_parts(name: str) -> KnownName:
     return KnownName(role, z, True) if z >= 1 else KnownName()
 
 
-def known_name(variable: xr.DataArray) -> KnownName:
+def known_name(variable: "xr.DataArray") -> KnownName:
     """What a variable's name says, in the sense of its own producer if that is known."""
     name = str(variable.name).lower()
     if name not in NAMES:

@@ -18,7 +18,7 @@ from jaxsl.physics import _thermodynamics
 from jaxsl.physics.constants import DRY_LAPSE_RATE, GRAVITY
 from jaxsl.surface._integrals import Integrals
 from jaxsl.surface._points import only
-from jaxsl.surface._solution import Solution
+from jaxsl.surface._solution import Scales, Solution
 from jaxsl.surface.roughness._canopy import Sublayer
 
 
@@ -60,8 +60,31 @@ class Level(NamedTuple):
     relative_humidity: Array
 
 
+class _Moist(Scales):
+    """As the last base of `Fluxes`, it keeps `extrapolated` in its released place among these."""
+
+    q_star: Array
+    sensible_heat_flux: Array
+    latent_heat_flux: Array
+    stress: Array
+    stress_u: Array
+    stress_v: Array
+    drag_coefficient: Array
+    heat_coefficient: Array
+    moisture_coefficient: Array
+    z0m: Array
+    z0h: Array
+    z0q: Array
+    wind: Array
+    speed: Array
+    theta_surface: Array
+    q_surface: Array
+    density: Array
+    extrapolated: Array | None
+
+
 @exportable
-class Fluxes(Solution):
+class Fluxes(Solution, _Moist):
     """A `Solution` for moist air. Heat and vapour fluxes are positive upward.
 
     Attributes:
@@ -93,24 +116,7 @@ class Fluxes(Solution):
             given rain, and NaN in that input's gaps.
     """
 
-    q_star: Array
-    sensible_heat_flux: Array
-    latent_heat_flux: Array
-    stress: Array
-    stress_u: Array
-    stress_v: Array
-    drag_coefficient: Array
-    heat_coefficient: Array
-    moisture_coefficient: Array
-    z0m: Array
-    z0h: Array
-    z0q: Array
-    wind: Array
-    speed: Array
-    theta_surface: Array
-    q_surface: Array
-    density: Array
-    extrapolated: Array = eqx.field(kw_only=True)
+    extrapolated: Array
     d: Array | None = None
     sublayer: Sublayer | None = None
     rain_heat_flux: Array | None = None

@@ -21,8 +21,18 @@ _ADVICE = {
 }
 
 
+class Scales(eqx.Module):
+    """The first fields of every solver's result."""
+
+    ustar: Array
+    theta_star: Array
+    zeta: Array
+    inv_obukhov_length: Array
+    status: Array
+
+
 @exportable
-class Solution(eqx.Module):
+class Solution(Scales):
     """Surface-layer scales at each point. Fluxes are positive upward.
 
     Attributes:
@@ -36,11 +46,6 @@ class Solution(eqx.Module):
             None in a `Retrieval`.
     """
 
-    ustar: Array
-    theta_star: Array
-    zeta: Array
-    inv_obukhov_length: Array
-    status: Array
     extrapolated: Array | None = eqx.field(default=None, kw_only=True)
 
     @property

@@ -126,7 +126,7 @@ def test_a_cap_gives_webbs_form_and_keeps_the_air_coupled():
     np.testing.assert_allclose(s.ustar, 0.4 / layer, 1e-8)
 
 
-def test_the_closures_command_lists_exhaustive(run_cli):
+def test_the_closures_command_lists_every_preset(run_cli):
     status, output, _ = run_cli("closures", "--json")
     listed = {entry["name"]: entry for entry in json.loads(output)["closures"]}
     assert status == 0

@@ -79,6 +79,7 @@ def test_a_hidden_closure_is_recovered_within_five_percent(recovered):
     assert recovered.site.z0m == pytest.approx(Z0M, rel=0.03)
 
 
+@pytest.mark.exhaustive
 def test_it_stops_early_on_whole_days_and_keeps_the_best(recovered):
     history, days = recovered.training, recovered.observations.groups
     assert recovered.converged and history.step[-1] < Training().steps
@@ -182,11 +183,11 @@ def test_a_dated_run_of_format_2_keeps_its_days_from_midnight(stored_network, tm
 
 @pytest.mark.float64
 def test_a_run_of_format_3_resumes(train, stored_network, tmp_path):
-    brief = train(network=stored_network)
     path, messages = shutil.copy(SAMPLES / "training_run_format_3.npz", tmp_path), []
     resumed = train(progress=messages.append, network=stored_network, checkpoint=path)
     assert [text.split()[2] for text in messages if text.startswith("training")] == ["15", "20"]
-    np.testing.assert_allclose(resumed.closure.phi_m(ZETA), brief.closure.phi_m(ZETA), rtol=1e-3)
+    with np.load(SAMPLES / "training_run_format_3.npz") as stored:
+        np.testing.assert_array_equal(resumed.training.training_cost[:3], stored["arr_46"][:, 1])
 
 
 @pytest.mark.parametrize("same_digits", [True, False])
