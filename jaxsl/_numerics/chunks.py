@@ -55,7 +55,10 @@ def _joined(leaf: Any) -> Any:
     return moved.reshape(*leaf.shape[1:-1], len(leaf) * leaf.shape[-1])
 
 
-@functools.partial(jax.jit, static_argnums=0)
+# LLVM's costliest passes take an eighth of a fit's compilation, and gain nothing in running.
+@functools.partial(
+    jax.jit, static_argnums=0, compiler_options={"xla_llvm_disable_expensive_passes": True}
+)
 def _first_chunks(kernel: Kernel, shared: Any, chunks: Any, count: Any) -> Any:
     """The kernel on the first `count` chunks, one after the other."""
 
