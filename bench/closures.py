@@ -42,9 +42,12 @@ def every_preset(names):
         )
         ratios = [seconds[key] / seconds[f"dyer {key}"] for key in ("double", "single")]
         ratios += [seconds[key] / seconds["double"] for key in ("hard", "gradient")]
-        rows.append([name, *(f"{value:.1f}" for value in (*ratios, compiling))])
+        rows.append([*ratios, compiling])
+        print(name, np.round(rows[-1], 1), file=sys.stderr, flush=True)
     header = ["Cost over Dyer's, float64", "float32", "With hard points", "With gradient"]
-    print_table(["Preset", *header, "Compilation, s"], rows)
+    spread = {"least": np.min, "median": np.median, "most": np.max}
+    cells = [[label, *(f"{x:.1f}" for x in of(rows, axis=0))] for label, of in spread.items()]
+    print_table([f"{len(names)} presets", *header, "Compilation, s"], cells)
 
 
 if __name__ == "__main__":

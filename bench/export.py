@@ -214,11 +214,9 @@ def agreement(folder, functions):
 
 
 def ready_files(folder, names):
-    rows = []
-    for name in names:
-        paths = [jaxsl.export(name, folder / f"ready{suffix}") for suffix in COMPILERS]
-        rows.append([f"`{name}`", *(f"{build(path, '-O2', '-c'):.1f}" for path in paths)])
-    print_table(["`jaxsl export`", "`gcc -O2`, s", "`gfortran -O2`, s"], rows)
+    paths = (jaxsl.export(name, folder / f"ready{x}") for name in names for x in COMPILERS)
+    longest = max(build(path, "-O2", "-c") for path in paths)
+    print(f"The ready files of {len(names)} schemes compile in at most {longest:.1f} s.")
 
 
 def speed(folder):

@@ -28,7 +28,7 @@ def stamps(milliseconds):
 
 
 def frame(step=100.0, names=("u", "v", "w", "Ts"), start=0):
-    table = pd.DataFrame(MEASURED, columns=list(names))
+    table = pd.DataFrame(MEASURED, columns=list(names), copy=True)
     table.insert(0, "time", stamps(start + step * np.arange(SIZE)))
     return table
 

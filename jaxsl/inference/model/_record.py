@@ -48,10 +48,15 @@ class Record:
 
     Attributes:
         ustar: the friction velocity, m/s.
-        theta_star, q_star: the scales of temperature in K, and of humidity in kg/kg.
+        theta_star: the scale of temperature, K.
+        q_star: that of humidity, kg/kg.
         inv_obukhov_length: 1/L, 1/m; positive when stable.
-        wtheta, wtheta_v, wq: the kinematic fluxes of heat, buoyancy and moisture.
-        z0m, z0h, z0q: the roughness lengths, m. The last two are None with no surface values.
+        wtheta: the kinematic heat flux, K m/s.
+        wtheta_v: the buoyancy flux, K m/s.
+        wq: the moisture flux, m/s kg/kg.
+        z0m: the roughness length, m.
+        z0h: that for heat; None with no surface values.
+        z0q: the same for vapour.
         closure: the stability functions, at their present constants and the record's features.
         wind_direction: degrees from north; NaN if it is missing.
         compass: (8,), weights that interpolate between N, NE, ... NW; 0 with no direction.
