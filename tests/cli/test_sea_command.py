@@ -106,7 +106,7 @@ def test_noaas_cruise_with_waves_and_the_warm_layer(run_cli, shared_data, tmp_pa
 
 
 @pytest.mark.parametrize(
-    "name", ["ncar", *(pytest.param(x, marks=pytest.mark.long) for x in ("coare36", "ecmwf"))]
+    "name", ["ncar", *(pytest.param(x, marks=pytest.mark.exhaustive) for x in ("coare36", "ecmwf"))]
 )
 def test_a_grid_gives_what_the_arrays_give(run_cli, tmp_path, monkeypatch, name):
     monkeypatch.setattr("jaxsl.grid._kernel.BLOCK", 8)

@@ -160,7 +160,7 @@ def test_a_learned_closure_takes_features_at_each_face():
     np.testing.assert_allclose(k.momentum, (0.4 * grid.gradient_heights / phi_m) ** 2, rtol=3e-3)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_nested_maps_over_closures_and_columns_equal_single_runs():
     def final(beta, ug):
         closure = jaxsl.closure("dyer1974", beta_m=beta)

@@ -49,7 +49,7 @@ def test_profiles_and_a_wet_surface_give_z0h_and_z0q_without_fluxes():
         assert low < true < high < 30 * low, name
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_one_level_with_no_flux_tells_nothing():
     found = jaxsl.fit("dyer1974", bulk_records(240, **ROUGHNESS).without_fluxes()).parameters
     assert not any(found[name].determined for name in ("z0m", "z0h", "beta_m", "ri_cr"))

@@ -114,8 +114,8 @@ def test_gradients_in_heights_and_readings_match_differences(result):
     np.testing.assert_array_less(np.abs(slopes - np.array(differences)), 0.01 * scale)
 
 
-@pytest.mark.long
 @pytest.mark.float64
+@pytest.mark.exhaustive
 def test_the_density_and_the_loss_are_smooth():
     result = jaxsl.fit(DYER, jaxsl.datasets.prairie_grass())
     own = result._minimum

@@ -119,7 +119,7 @@ def test_every_record_left_out_is_counted():
     assert found.n_profiles + sum(lost) == len(obs)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_whole_site_model_is_recovered():
     """Sectors, displacement, gains and kappa at once, with the heat flux in W/m2."""
     direction, gains = np.linspace(0, 359, 240), np.array([1.01, 0.98, 1.02, 0.99])

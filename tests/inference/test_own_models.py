@@ -77,6 +77,7 @@ def test_the_loss_has_the_gradient_of_its_minimum():
     np.testing.assert_allclose(single, (value, slope), rtol=3e-3)
 
 
+@pytest.mark.exhaustive
 def test_the_loss_vanishes_on_exact_profiles_and_curves_rightly():
     loss = neural.Loss(tower(8, noise=0.0), z0m=Z0M, loss="least_squares")
     hidden = jaxsl.closure("beljaars_holtslag1991")

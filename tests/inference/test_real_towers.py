@@ -13,7 +13,7 @@ from bench.validation import (
     rms_errors,
 )
 
-pytestmark = pytest.mark.long
+pytestmark = pytest.mark.exhaustive
 
 
 def test_cases99_with_no_tuning(shared_data, run_cli):
@@ -25,7 +25,6 @@ def test_cases99_with_no_tuning(shared_data, run_cli):
     assert 3.5 < found["beta_m"] < 7 and 0.12 < found["ri_cr"] < 0.35 and 0.02 < found["z0m"] < 0.05
 
 
-@pytest.mark.exhaustive
 def test_cases99_against_an_independent_fit_and_on_held_out_days(shared_data):
     obs = cases99_selection(shared_data / "profiles" / "cases99_30min.csv")
     result = plain_fit(obs)
@@ -39,7 +38,6 @@ def test_cases99_against_an_independent_fit_and_on_held_out_days(shared_data):
     assert (rms_errors(obs, held_out) < [0.065, 0.08]).all()
 
 
-@pytest.mark.exhaustive
 def test_sheba_says_nothing_of_gamma(shared_data):
     obs = jaxsl.read_profiles(shared_data / "profiles" / "sheba_stable.csv")
     result = jaxsl.fit(jaxsl.closure("dyer1974"), obs[::10])

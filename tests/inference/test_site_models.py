@@ -10,7 +10,7 @@ from bench.towers import HEIGHTS, TRUTH, clean_tower, noisy_tower
 TRUE_DYER = jaxsl.closure("dyer1974", **{name: TRUTH[name] for name in list(TRUTH)[:4]})
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_sublayer_is_fitted():
     obs, depth = clean_tower(60, zeta=(0.01, 0.8)), 7.0
     theta_star = -obs.wtheta / obs.ustar
@@ -45,7 +45,7 @@ def test_a_roughness_model_is_fitted_and_saved(tmp_path):
     np.testing.assert_allclose(again.ustar, obs.ustar[:, 0], 1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_sensors_are_told_apart_by_variable_and_not_by_case():
     obs, levels = noisy_tower(), ["A", "B", "C", "D"]
     expected = jaxsl.fit(TRUE_DYER, obs)

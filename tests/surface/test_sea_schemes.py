@@ -135,7 +135,9 @@ def test_andreas_honours_other_coefficients_in_every_regime():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["coare36", "ncar", "ecmwf"])
+@pytest.mark.parametrize(
+    "name", ["coare36", *(pytest.param(x, marks=pytest.mark.exhaustive) for x in ("ncar", "ecmwf"))]
+)
 def test_gradients_by_inputs_and_constants_beside_a_land_mask(name):
     arguments = {key: np.full(3, value) for key, value in BREEZE.items()}
     arguments["temperature"][1], arguments["sea_temperature"][2] = 293.0, np.nan
