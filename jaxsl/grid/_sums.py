@@ -54,7 +54,8 @@ def differenced(field: xr.DataArray) -> xr.DataArray:
     shuffled = bool((np.diff(order) != 1).any())
     sums = field.variable.isel({dim: order}) if shuffled else field.variable
     midnights = _midnights(times)
-    since = np.maximum(midnights, np.concatenate([midnights[:1], times[:-1]]))
+    before = np.concatenate([midnights[:1], times[:-1]])
+    since = np.maximum(midnights, before)
     lengths, step = (times - since) / _SECOND, np.median(np.diff(times) / _SECOND)
     lengths = np.where(lengths <= step, lengths, np.nan).astype(np.result_type(sums.dtype, "f4"))
     earlier = sums.shift({dim: 1}).where(xr.Variable([dim], since > midnights), 0)

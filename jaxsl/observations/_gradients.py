@@ -75,7 +75,8 @@ def largest_richardson(obs: Profiles, spiked: np.ndarray) -> float:
     The whole tower ranks the records, since one layer's largest values are noise in a small shear.
     """
     found = _gradients(obs)
-    ri = np.where((found["shear"] > 0) & ~spiked[:, None], found["richardson"], np.nan)
+    is_sheared = (found["shear"] > 0) & ~spiked[:, None]
+    ri = np.where(is_sheared, found["richardson"], np.nan)
     if not (usable := np.isfinite(ri).any(axis=1)).any():
         return math.nan
     ri, z = ri[usable], found["z"][usable]

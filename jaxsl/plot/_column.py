@@ -59,7 +59,7 @@ def column(run: Run, *, ranges: Mapping[str, tuple[float, float]] | None = None)
             axes.vlines(middles[-1], *ranges[name], color="0.75", linewidth=10)
         axes.plot(middles, getattr(run, name), ".-")
         axes.set(xlabel="time (h)", ylabel=label, xlim=(0, ends[-1]))
-    if np.isfinite(run.mixed_layer_depth).any():
+    if np.isfinite(np.asarray(run.mixed_layer_depth)).any():
         axes.lines[0].set_label("of the stress")
         axes.plot(middles, run.mixed_layer_depth, ".-", label="of the mixed layer")
         axes.set_ylim(0, 1.3 * axes.get_ylim()[1])

@@ -122,8 +122,9 @@ def _conclude(outcome: Outcome, sample: Sample, clusters: Clusters) -> Trained:
     if outcome.undetermined:
         warnings.append(f"The fluxes cannot tell {', '.join(outcome.undetermined)}.")
     if outcome.state is not None and outcome.held_out is not None:
-        ustar = np.where(fluxes[:, 0] > 0, fluxes[:, 0], np.nan)
-        buoyancy = np.where(np.isnan(fluxes[:, 2]), fluxes[:, 1], fluxes[:, 2])
+        ustar, heat, buoyancy = fluxes.T[:3]
+        ustar = np.where(ustar > 0, ustar, np.nan)
+        buoyancy = np.where(np.isnan(buoyancy), heat, buoyancy)
         zeta = -KAPPA * GRAVITY * records.z * buoyancy / (records.theta.top * ustar**3)
         history = history_of(outcome.state, outcome.held_out, zeta)
         warnings += [

@@ -102,7 +102,7 @@ def _unidentifiable(problem: Problem, point: Point) -> Any:
     # Each constant must add information to those before it; the least certain come last.
     def rank(i: int) -> tuple[bool, bool, bool]:
         is_length = keys[i].path in (("roughness",), ("z0h",), ("z0q",))
-        return keys[i].role is Role.OWN, is_scale[i] or keys[i].path == ("d",), not is_length
+        return keys[i].role is Role.OWN, bool(is_scale[i]) or keys[i].path == ("d",), not is_length
 
     order = np.array(sorted((i for i, key in enumerate(keys) if key.is_named), key=rank))
     least = 1e-6 + (1e-8 + 30 * np.finfo(point.vector.dtype).eps) * xp.diag(point.curvature)

@@ -59,7 +59,7 @@ def positions(times: np.ndarray, files: list[np.ndarray]) -> tuple[np.ndarray, f
             f"the rows are {1 / rate:g} s apart; spectra need raw samples at 1 Hz to 10 kHz"
         )
     _refuse_mixed_rates(files, rate)
-    strides = np.maximum(np.rint(steps * rate), 1)
+    strides = np.rint(steps * rate).clip(min=1)
     # Times that arrive in bursts would gain false gaps, and every frequency would shift.
     if abs((strides - steps * rate).sum()) > 2 + 0.005 * steps.size:
         raise InputError(f"the times are too uneven to place the samples; {USE_RATE}")

@@ -230,7 +230,8 @@ def timestamps(column: pd.Series, first: str, order: str | None) -> Stamps:
 
 def from_fields(year: np.ndarray, month: np.ndarray | None, day: np.ndarray) -> np.ndarray:
     """Dates from numbers. Without months, days count through the year. They may have fractions."""
-    year = np.where(year < 100, year + np.where(year >= 50, 1900, 2000), year)
+    century = np.where(year >= 50, 1900, 2000)
+    year = year + century * (year < 100)
     given = np.isfinite(year + day + (0 if month is None else month))
     months = np.ones(len(day)) if month is None else month
     sound = (year > 1700) & (year < 2250) & (year % 1 == 0) & np.isin(months, range(1, 13))

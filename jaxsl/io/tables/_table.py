@@ -104,7 +104,7 @@ class FileTable:
         series = self.frame[column]
         cells = () if series.dtype.kind in "fiu" else series.dropna().unique()[:100]
         parsed = [self._number(str(cell), self.missing) for cell in cells]
-        return (
+        return bool(
             None not in parsed
             or 2 * parsed.count(None) < np.isfinite(np.array(parsed, float)).sum()
         )

@@ -63,9 +63,8 @@ def _follow_snow(records: Recording) -> None:
     if not known.size:
         raise InputError(f"{records.source}: the snow depth {snow.name} is always missing")
     known = known[np.argsort(when[known])]
-    depth = np.where(
-        np.isnan(snow.values), np.interp(when, when[known], snow.values[known]), snow.values
-    )
+    between, is_gap = np.interp(when, when[known], snow.values[known]), np.isnan(snow.values)
+    depth = np.where(is_gap, between, snow.values)
     records.notes.append(
         f"heights follow {snow.name}; gaps in it bridged: {len(depth) - len(known)}"
     )

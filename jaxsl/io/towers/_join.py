@@ -1,6 +1,7 @@
 """Put several files on one clock and one list of records, and average over a longer period."""
 
 import dataclasses
+import math
 
 import numpy as np
 import pandas as pd
@@ -103,7 +104,7 @@ def _aligned(files: list[Recording], period: float, notes: list[str]) -> list[Re
     known = {step for step in steps if step}
     if len(known) > 1 and not period:
         each = [f"{r.source} every {_duration(s)}" for r, s in zip(files, steps, strict=True) if s]
-        common = np.lcm.reduce([max(round(step), 1) for step in known])
+        common = math.lcm(*(max(round(step), 1) for step in known))
         raise InputError(
             f"the averaging periods differ ({', '.join(each[:6])}); align them with "
             f'`period="{_duration(common)}"`, which averages the shorter ones'
@@ -172,7 +173,8 @@ def join(files: list[Recording], period: str | None, verbose: bool) -> Recording
             if (texts := getattr(records.timing, field)) is not None:
                 so_far = getattr(timing, field)
                 merged = np.full(len(keys), "", object) if so_far is None else so_far
-                merged[rows] = np.where(merged[rows] == "", texts, merged[rows])
+                so_far = merged[rows]
+                merged[rows] = np.where(so_far == "", texts, so_far)
                 setattr(timing, field, merged)
         for sensor in records.sensors:
             moves = isinstance(sensor.z, np.ndarray)

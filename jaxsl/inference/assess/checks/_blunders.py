@@ -91,7 +91,8 @@ def _clock_shift(obs: Profiles) -> Iterator[Finding]:
     if obs.time is None or len(dated := np.unique(obs.time[~np.isnat(obs.time)])) < 4 * _FEWEST:
         return
     obs = obs[np.argsort(obs.time)[: min(len(dated), _MOST_RECORDS)]]
-    step = np.quantile(np.diff(dated), 0.5, method="lower")
+    gaps = np.sort(np.diff(dated))
+    step: np.timedelta64 = gaps[(len(gaps) - 1) // 2]
     most = min(int(_LONGEST_SHIFT / step), 90)
 
     def later(values: np.ndarray, steps: int) -> np.ndarray:
