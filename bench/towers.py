@@ -40,7 +40,7 @@ def clean_tower(records=240, seed=0, *, z0m=TRUTH["z0m"], d=0.0, kappa=0.4, zeta
         theta=mean_theta + theta_star / kappa * (heat - heat.mean(axis=1, keepdims=True)),
         ustar=ustar,
         wtheta=-ustar * theta_star,
-        time=np.datetime64("2020-01-01T12") + np.arange(records),
+        time=np.datetime64("2020-01-01T12") + np.arange(records) * np.timedelta64(1, "h"),
     )
 
 
@@ -94,5 +94,5 @@ def bulk_records(records, seed=0, *, z0m, z0h, z0q=None, heights=(10.0,), noise=
         **({} if z0q is None else scalar("q", q, q_star, z0q, 2e-5, 1e-4)),
         ustar=read(ustar, 0.01, 0.05),
         wtheta=read(-ustar * theta_star, 0.002, 0.08),
-        time=np.datetime64("2020-01-01T12") + np.arange(records),
+        time=np.datetime64("2020-01-01T12") + np.arange(records) * np.timedelta64(1, "h"),
     )

@@ -45,8 +45,10 @@ def dyer_phi(zeta):
 def assert_psi_integrates_phi(closure, dtype, tolerance):
     found = np.asarray(functions(closure, ZETA.astype(dtype)))
     assert found.dtype == dtype
-    exact = np.asarray(functions(closure, ZETA))
-    integrand = np.array([1.0, closure.prandtl])[:, None, None] - exact[:2]
+    # Large weights round to another phi in float32, and psi must integrate that one. Near neutral
+    # 1 - phi has too few digits there.
+    phi = np.where(SIZES > 0.01, found[:2], functions(closure, ZETA)[:2])
+    integrand = np.array([1.0, closure.prandtl])[:, None, None] - phi
     psi = integrate.cumulative_simpson(integrand, x=np.log(SIZES), initial=0) + integrand[..., :1]
     # Rounding goes with the larger of the preset's integral and the corrected one.
     scale = np.maximum.accumulate(np.abs(psi), axis=-1) + np.abs(functions(DYER, ZETA)[2:])

@@ -51,7 +51,8 @@ def records(count=600, seed=0, z0m=0.01, noise=1.0, varies=1.0, humidity=0.0):
         ustar=random.normal(ustar, noise * 0.01),
         wtheta=random.normal(-ustar * theta_star, noise * 0.004),
         features=features,
-        time=np.datetime64("2020-01-01T12:00") + np.arange(count) * 43200 // count,
+        time=np.datetime64("2020-01-01T12:00")
+        + (np.arange(count) * 43200 // count).astype("m8[m]"),
         **(moist | {"q_surface": humidity - q_star / 0.4 * integral(1)} if humidity else {}),
     )
 

@@ -174,7 +174,8 @@ def test_a_run_of_format_2_resumes_although_the_first_fit_has_changed(
 @pytest.mark.float64
 def test_a_dated_run_of_format_2_keeps_its_days_from_midnight(stored_network, tmp_path):
     path = shutil.copy(SAMPLES / "training_run_dated_format_2.npz", tmp_path)
-    obs = SMALL.replace(groups=None, time=np.datetime64("2020-06-01T00") + np.arange(120) * 2)
+    time = np.datetime64("2020-06-01T00") + np.arange(120) * np.timedelta64(2, "h")
+    obs = SMALL.replace(groups=None, time=time)
     training = dataclasses.replace(BRIEF, checkpoint=path)
     result = jaxsl.fit(stored_network, obs, screen=ALL, training=training)
     released = [0.537936, 0.80911, 1.548022, 4.978795, 12.588319]
