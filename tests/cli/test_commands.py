@@ -126,6 +126,7 @@ def test_format_2_opens_whole(tmp_path):
     assert all(again[key] == value for key, value in stored.items() if key != "jaxsl_version")
 
 
+@pytest.mark.exhaustive
 def test_several_towers_are_fitted_and_one_is_used(run_cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     header, *rows = PRAIRIE_GRASS.splitlines()

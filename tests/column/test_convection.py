@@ -104,6 +104,7 @@ def test_the_command_runs_gabls2(gabls2, run_cli, tmp_path):
     assert "23 Oct 12:00" in output
 
 
+@pytest.mark.exhaustive
 def test_gradients_through_a_moist_gusty_morning_agree_with_differences():
     faces = column.stretched_grid(top=1500, levels=24)
 

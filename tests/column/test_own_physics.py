@@ -58,7 +58,7 @@ class Relaxation(column.Tendency):
         return column.State(u=0, v=0, theta=self.rate * (280 - air.theta))
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_hand_written_physics_matches_the_built_in():
     asymptotes = np.array([40.0, 15, -1])
     expected = column.simulate("dyer1974", NIGHT, column.MixingLength(asymptotes), step=5)

@@ -36,7 +36,7 @@ SEA = {"wind": (0.1, 30), "temperature": (280, 300), "relative_humidity": (0.5, 
 SEA |= {"sea_temperature": (280, 300), "pressure": (9.8e4, 1.03e5), "z": (5, 30)}
 SEA |= {"z_theta": (2, 30), "latitude": (-80, 80)}
 SKY = {"shortwave": (0, 900), "longwave": (250, 420)}
-USUAL = {bench.balance: np.float32, bench.learned: np.float32, bench.slope: np.float32}
+USUAL = {bench.balance: np.float32, bench.slope: np.float32}
 RARE = [pytest.mark.long, pytest.mark.exhaustive]
 
 

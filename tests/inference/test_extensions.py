@@ -100,7 +100,7 @@ def test_a_prior_on_ri_cr_is_weighed_against_the_data():
     assert found.value == pytest.approx(expected, 0.015) and found.value > 1.03 * alone.value
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_built_in_observables_recover_their_constants_and_a_scalars_flux():
     data, truth = tower("ideal", 5, days=8)
     random, ustar, zeta = np.random.default_rng(0), truth["ustar"], 5 * truth["inv_length"]

@@ -57,7 +57,7 @@ def test_with_no_stable_record_ri_cr_has_the_interval_of_the_priors():
     np.testing.assert_allclose(found.parameters["ri_cr"].interval, expected, 0.05)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_users_optimiser_keeps_its_state():
     seen = []
 

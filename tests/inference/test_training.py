@@ -108,6 +108,7 @@ def test_a_saved_fit_retrieves_the_same_fluxes(brief, tmp_path):
     np.testing.assert_allclose(again.ustar, jaxsl.retrieve(brief, SMALL).ustar, rtol=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_held_out_records_do_not_move_the_weights(network):
     held_out = np.arange(120) >= 90
     training = Training(steps=5, validation=held_out)
@@ -146,6 +147,7 @@ jaxsl.fit(jaxsl.neural.closure("dyer1974"), SMALL, training=training, progress=k
 """
 
 
+@pytest.mark.exhaustive
 def test_a_killed_run_resumes_to_the_same_weights(train, brief, tmp_path):
     killed = subprocess.run([sys.executable, "-c", KILLED_RUN, tmp_path / "run.npz"], cwd=TESTS)
     assert killed.returncode == -signal.SIGKILL
@@ -208,6 +210,7 @@ def test_a_run_begun_by_the_first_release_ends_where_it_did_there(network, tmp_p
     assert result.site.z0m == pytest.approx(0.032244008, rel=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_compare_trains_afresh_in_each_fold(network):
     training = Training(steps=60, check_every=20)
     comparison = jaxsl.compare(SMALL, ["dyer1974", network], folds=2, training=training, screen=ALL)
