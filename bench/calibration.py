@@ -52,35 +52,41 @@ def on_gpu():
     print(f"Compiled for an A100: {text.count('callback')} host callbacks.")
 
 
-def sampled(chains=4, draws=300):
+def sampled(chains=4, draws=200):
     import jax
-    import numpyro
-    from numpyro.distributions import Uniform
+    from numpyro import diagnostics, infer
 
     import jaxsl
     from bench.timing import print_table
 
     result = jaxsl.fit("dyer1974", jaxsl.datasets.prairie_grass(), cluster="none")
     density, logs = jaxsl.log_density(result), (*NAMES, "z0m")
+    names = (*logs, "displacement")
 
     def coded(name, value):
         return np.log(value) if name in logs else np.asarray(value)
 
-    best = {name: coded(name, result.parameters[name].value) for name in (*logs, "displacement")}
+    def potential(vector):
+        drawn = dict(zip(names, [*jax.numpy.exp(vector[:-1]), vector[-1]], strict=True))
+        return -density(result.closure.replace(**{x: drawn.pop(x) for x in NAMES}), **drawn)
 
-    def model():
-        drawn = {k: numpyro.sample(k, Uniform(*coded(k, density.bounds[k]))) for k in best}
-        drawn |= {name: jax.numpy.exp(drawn[name]) for name in logs}
-        closure = result.closure.replace(**{name: drawn.pop(name) for name in NAMES})
-        numpyro.factor("profiles", density(closure, **drawn))
-
-    start = numpyro.infer.init_to_value(values=best)
-    kernel = numpyro.infer.NUTS(model, dense_mass=True, init_strategy=start)
-    counts = {"num_warmup": 300, "num_samples": draws, "num_chains": chains}
-    chain = numpyro.infer.MCMC(kernel, **counts, chain_method="vectorized", progress_bar=False)
-    chain.run(jax.random.key(0), extra_fields=["accept_prob"])
-    samples, extra, rows = chain.get_samples(group_by_chain=True), chain.get_extra_fields(), []
-    for name, own in numpyro.diagnostics.summary(samples).items():
+    # The fit's covariance is the metric, which spares a long warm-up. The stable side is rejected,
+    # so its constants have a density apart from the others'.
+    best = np.array([coded(x, result.parameters[x].value) for x in names])
+    scale = np.array([np.ptp(coded(x, result.parameters[x].interval)) / 3.92 for x in names])
+    is_stable = np.char.startswith(names, "beta")
+    covariance = np.outer(scale, scale) * (is_stable == is_stable[:, None])
+    covariance *= [[result.correlation[a][b] for b in names] for a in names]
+    starts = np.random.default_rng(0).multivariate_normal(best, 2 * covariance, chains)
+    metric = {"inverse_mass_matrix": jax.numpy.asarray(covariance), "adapt_mass_matrix": False}
+    kernel = infer.NUTS(potential_fn=potential, dense_mass=True, **metric)
+    counts = {"num_warmup": 40, "num_samples": draws, "num_chains": chains}
+    chain = infer.MCMC(kernel, **counts, chain_method="sequential", progress_bar=False)
+    fields = ["accept_prob", "num_steps"]
+    chain.run(jax.random.key(0), init_params=jax.numpy.asarray(starts), extra_fields=fields)
+    samples = dict(zip(names, np.moveaxis(chain.get_samples(True), -1, 0), strict=True))
+    extra, rows = chain.get_extra_fields(), []
+    for name, own in diagnostics.summary(samples).items():
         ends, fitted = np.quantile(samples[name], [0.025, 0.975]), result.parameters[name].interval
         ratio = np.ptp(ends) / np.ptp(coded(name, fitted))
         ends = np.exp(ends) if name in logs else ends
@@ -88,6 +94,7 @@ def sampled(chains=4, draws=300):
         rows.append([name, *spans, f"{ratio:.2f}", f"{own['r_hat']:.3f}", f"{own['n_eff']:.0f}"])
     print_table(["", "`fit`", "NUTS", "Ratio of widths", "R-hat", "Effective draws"], rows)
     print(f"{extra['diverging'].sum()} divergences; {extra['accept_prob'].mean():.0%} accepted.")
+    print(f"A draw takes {extra['num_steps'].mean():.1f} gradients.")
 
 
 if __name__ == "__main__":

@@ -93,4 +93,4 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
     for study in (bands, screens):
-        study(range(100, 100 + parser.parse_args().seeds))
+        study(range(200, 200 + parser.parse_args().seeds))

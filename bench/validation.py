@@ -90,6 +90,7 @@ def fluxes(folder):
     obs, rows = cases99_selection(folder / _FILES[0]), []
     calibrations = {
         "the default": lambda part: jaxsl.fit("dyer1974", part),
+        "the free form": lambda part: jaxsl.fit("free", part),
         "with no vane": lambda part: jaxsl.fit(
             "dyer1974", part, nuisance=jaxsl.Nuisance(direction=False)
         ),

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsl
+from bench import curves as study
 from bench.scenarios import phi, tower
 
 ZETA = np.array([-2, -0.3, 0.1, 0.4, 1.0])
@@ -56,6 +57,14 @@ def test_a_wrong_stable_side_spoils_neither_the_curves_nor_the_rest(bent):
     assert not bent.parameters["gamma_m"].interval[1] > plain["gamma_m"]
     assert f"gamma_m {plain['gamma_m']:.3g}" in bent.warnings[-1]
     assert bent.closure.constants["gamma_m"] == pytest.approx(bent.parameters["gamma_m"].value)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("form", "seed"), [("beljaars", 2109), ("grachev", 3101)])
+def test_a_wrong_stable_side_that_few_nights_fail_to_reject_leaves_gamma_m_honest(form, seed):
+    result = jaxsl.fit("dyer1974", study.observed(form, seed, is_short=True, fluxes=True))
+    assert not result.findings and result.parameters["gamma_m"].value > 28
+    assert holds(result.parameters["gamma_m"], 16)
 
 
 def test_a_rising_ri_has_only_a_lower_bound(bent):

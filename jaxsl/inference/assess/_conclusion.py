@@ -20,7 +20,7 @@ from jaxsl.inference.assess._estimates import (
     with_bootstrap,
 )
 from jaxsl.inference.assess._free_fit import FreeFit, Rejection
-from jaxsl.inference.assess._measurement import free_fit, measure
+from jaxsl.inference.assess._measurement import allowing_for_form, free_fit, measure
 from jaxsl.inference.assess._sensors import misfits_of
 from jaxsl.inference.assess._site_results import findings_at_site, of_all_sites, site_result
 from jaxsl.inference.assess._uncertainty import Uncertainty
@@ -187,6 +187,8 @@ def conclude(start: Closure, begun: Begun, intervals: Intervals) -> FitResult:
         found = _overlaid(own, other, [name for name in other.values if is_kept or name != "ri_cr"])
         trusted, shown = guarded, _combined(minimum, guarded)
         warnings = _moved(list(rejected), own, found)
+    elif curves:
+        found = own._replace(values=allowing_for_form(own.values, minimum, free))
 
     # A side that the data reject takes any values, and the finding on its form says why.
     doubted = [key.name for key in problem.keys if side_of(key) in rejected]

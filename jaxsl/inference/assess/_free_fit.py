@@ -89,6 +89,15 @@ class FreeFit:
         found = {side: self._test(closure, side, at)[0] for side, at in nodes.items() if at}
         return {side: own for side, own in found.items() if own}
 
+    def unstable_ratios(self, closure: Closure) -> dict[str, float]:
+        """The positive constants that the unstable curves suggest, over the closure's own."""
+        if not (at := self._nodes("unstable")):
+            return {}
+        pairs = zip(
+            closure.constants.items(), self._test(closure, "unstable", at)[1].vector, strict=True
+        )
+        return {name: math.exp(log) / float(own) for (name, own), log in pairs if own > 0}
+
     def _log_linear_limit(self, at: list[int]) -> tuple[float, float] | None:
         """ln Ri_cr of log-linear functions and half its interval, if the curves allow those."""
         kansas = as_closure("dyer1974")

@@ -1,5 +1,6 @@
 """Fit the free form beside a closure, and fit again without the sides that it rejects."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +8,11 @@ import numpy as np
 from jaxsl.inference._curves import NODES
 from jaxsl.inference.assess._free_fit import FreeFit, Rejection, zeta_range
 from jaxsl.inference.assess._matching import Table, matched
+from jaxsl.inference.model._estimate import Estimate
 from jaxsl.inference.model._vector import log_ri_cr
 from jaxsl.inference.solve._descent import LOOSE, minimise, rough_tolerance
 from jaxsl.inference.solve._forms import FREE_SIDES
-from jaxsl.inference.solve._free_sides import moved_to, starting_from, with_free_sides
+from jaxsl.inference.solve._free_sides import moved_to, side_of, starting_from, with_free_sides
 from jaxsl.inference.solve._restarts import restart_records
 from jaxsl.inference.solve._stages import Minimum, Stage, pilot_records, resumed
 from jaxsl.observations._clusters import Clusters
@@ -78,3 +80,28 @@ def measure(minimum: Minimum, clusters: Clusters | None) -> Measurement:
     mixed, point, held = moved_to(with_free_sides(minimum, freed), free.minimum)
     point = restart_records(mixed, minimise(mixed, point, rough_tolerance(mixed)))
     return Measurement(free, rejected, Minimum(mixed, minimise(mixed, point, LOOSE / 10), held))
+
+
+def allowing_for_form(
+    values: dict[str, Estimate], minimum: Minimum, free: FreeFit
+) -> dict[str, Estimate]:
+    """Stretch each unstable constant's interval by as much as the curves would move it.
+
+    A few nights often fail to reject a wrong stable form, which still bends the other side.
+    """
+    problem, stretched = minimum.problem, {}
+    closure, search = problem.model_at(minimum.point.vector).closure, problem.search
+    if problem.is_plain or closure.stable is None:
+        return values
+    # The curves know nothing of a caller's priors.
+    bounds = {
+        key.name: search.coding.taking(i).decoded(np.array([search.lower[i], search.upper[i]]))
+        for i, key in enumerate(problem.keys)
+        if side_of(key) == "unstable" and search.free[i] and not search.prior_precision[i]
+    }
+    for name, ratio in free.unstable_ratios(closure).items() if bounds else ():
+        if name in bounds and name in values and values[name].determined:
+            ends = np.outer(values[name].interval, [1, ratio]).clip(*bounds[name])
+            interval = float(ends.min()), float(ends.max())
+            stretched[name] = dataclasses.replace(values[name], interval=interval)
+    return values | stretched
