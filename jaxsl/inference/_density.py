@@ -24,6 +24,8 @@ from jaxsl.inference.solve._unknowns import reweighted_costs
 # Three steps carry each record's minimum along, and then each leaves a third of what remains. Fresh
 # weights from the start would write off the sensors of calm nights, which any change displaces far.
 _STEPS = 7
+# A step that took more of a calm night's ustar could throw it past its minimum and into another.
+_FALL = 0.12
 _ROUNDING = 1e-6  # A constant that was given on a bound may come out so far beyond it.
 
 
@@ -66,7 +68,7 @@ def _log_factor(factor: _Factor, values: Array, given: tuple[int, ...]) -> Array
     ):
         model, records = problem.model_at(vector, number), tower.records
         cost += records.weight @ reweighted_costs(
-            model, records, start, problem.tail, _STEPS, misfits
+            model, records, start, problem.tail, _STEPS, misfits, _FALL
         )
     return jnp.where(is_possible & jnp.isfinite(cost), -cost, -jnp.inf)
 

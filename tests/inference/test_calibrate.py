@@ -142,6 +142,22 @@ def test_the_density_and_the_loss_are_smooth():
     smooth_values(lambda closure: loss.costs(closure).sum())
 
 
+@pytest.mark.exhaustive
+def test_a_calm_night_stays_at_its_minimum_far_out_in_the_posterior():
+    result = jaxsl.fit(DYER, jaxsl.datasets.prairie_grass(), cluster="none")
+    density, best = jaxsl.log_density(result), result.parameters
+
+    def at(share):
+        # This is 3.5 standard errors along the valley in which gamma_m trades against z0m.
+        logs = {"gamma_m": -1.01, "gamma_h": -0.2, "z0m": -0.5}
+        moved = {name: best[name].value * np.exp(share * x) for name, x in logs.items()}
+        site = {"z0m": moved.pop("z0m"), "displacement": best["displacement"].value + 0.009 * share}
+        return density(result.closure.replace(**moved), **site)
+
+    curvature = np.diff([at(share) for share in np.linspace(0, 1, 21)], 2)
+    assert np.abs(curvature).max() < 0.2
+
+
 def test_a_density_needs_its_records_and_its_form(result, tmp_path):
     with pytest.raises(jaxsl.InputError, match="not of the fit's form"):
         jaxsl.log_density(result)("grachev2007")

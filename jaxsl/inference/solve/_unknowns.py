@@ -27,6 +27,7 @@ from jaxsl.inference.model._student import record_costs, robust_weights
 COLD = 30.0
 _COOLING = 0.7
 _KINK = 1e-4  # Below this b/ustar, |L| is beyond 700 km and the record counts as neutral.
+_FALL = 0.9  # One step takes at most this share of ustar.
 
 
 class _Iterate(NamedTuple):
@@ -80,10 +81,10 @@ def at_floor(unknowns: Array) -> Array:
     return unknowns[USTAR] < 1.01 * SMALLEST_USTAR
 
 
-def _bounded_step(ustar: Array, covariance: Array, gradient: Array) -> Array:
+def _bounded_step(ustar: Array, covariance: Array, gradient: Array, fall: float = _FALL) -> Array:
     """Newton's step, with its change of ustar limited and the other unknowns following."""
     step = -short_sum(covariance * gradient, 1)
-    allowed = jnp.clip(step[USTAR], jnp.maximum(-0.9 * ustar, SMALLEST_USTAR - ustar), 0.1 + ustar)
+    allowed = jnp.clip(step[USTAR], jnp.maximum(-fall * ustar, SMALLEST_USTAR - ustar), 0.1 + ustar)
     step += covariance[USTAR] / covariance[USTAR, USTAR] * (allowed - step[USTAR])
     return step.at[USTAR].set(allowed)
 
@@ -107,7 +108,13 @@ def _step(state: _Iterate, origin: Array, tail: Array, softness: Array) -> tuple
 
 
 def reweighted_costs(
-    model: Model, records: Records, start: Array, tail: Any, steps: int, earlier: Any = None
+    model: Model,
+    records: Records,
+    start: Array,
+    tail: Any,
+    steps: int,
+    earlier: Any = None,
+    fall: float = _FALL,
 ) -> Array:
     """Each record's cost after so many steps of reweighted least squares from near its minimum.
 
@@ -122,7 +129,7 @@ def reweighted_costs(
         weights = robust_weights(judged, tail)
         gradient = (jacobian * (weights * misfits)).sum(axis=1)
         covariance = inverse(normal_matrix(jacobian, weights))
-        unknowns += _bounded_step(unknowns[USTAR], covariance, gradient)
+        unknowns += _bounded_step(unknowns[USTAR], covariance, gradient, fall)
         misfit_of = functools.partial(residuals, model, records)
         return (unknowns, *with_jacobian(misfit_of, unknowns)), None
 
