@@ -24,8 +24,6 @@ from jaxsl.inference.solve._unknowns import reweighted_costs
 # Three steps carry each record's minimum along, and then each leaves a third of what remains. Fresh
 # weights from the start would write off the sensors of calm nights, which any change displaces far.
 _STEPS = 7
-# A step that took more of a calm night's ustar could throw it past its minimum and into another.
-_FALL = 0.12
 _ROUNDING = 1e-6  # A constant that was given on a bound may come out so far beyond it.
 
 
@@ -67,8 +65,9 @@ def _log_factor(factor: _Factor, values: Array, given: tuple[int, ...]) -> Array
         zip(problem.towers, factor.solved, strict=True)
     ):
         model, records = problem.model_at(vector, number), tower.records
+        earlier = problem.model_at(factor.vector, number), misfits
         cost += records.weight @ reweighted_costs(
-            model, records, start, problem.tail, _STEPS, misfits, _FALL
+            model, records, start, problem.tail, _STEPS, earlier
         )
     return jnp.where(is_possible & jnp.isfinite(cost), -cost, -jnp.inf)
 

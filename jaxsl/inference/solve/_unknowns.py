@@ -27,7 +27,6 @@ from jaxsl.inference.model._student import record_costs, robust_weights
 COLD = 30.0
 _COOLING = 0.7
 _KINK = 1e-4  # Below this b/ustar, |L| is beyond 700 km and the record counts as neutral.
-_FALL = 0.9  # One step takes at most this share of ustar.
 
 
 class _Iterate(NamedTuple):
@@ -81,10 +80,10 @@ def at_floor(unknowns: Array) -> Array:
     return unknowns[USTAR] < 1.01 * SMALLEST_USTAR
 
 
-def _bounded_step(ustar: Array, covariance: Array, gradient: Array, fall: float = _FALL) -> Array:
+def _bounded_step(ustar: Array, covariance: Array, gradient: Array) -> Array:
     """Newton's step, with its change of ustar limited and the other unknowns following."""
     step = -short_sum(covariance * gradient, 1)
-    allowed = jnp.clip(step[USTAR], jnp.maximum(-fall * ustar, SMALLEST_USTAR - ustar), 0.1 + ustar)
+    allowed = jnp.clip(step[USTAR], jnp.maximum(-0.9 * ustar, SMALLEST_USTAR - ustar), 0.1 + ustar)
     step += covariance[USTAR] / covariance[USTAR, USTAR] * (allowed - step[USTAR])
     return step.at[USTAR].set(allowed)
 
@@ -113,24 +112,34 @@ def reweighted_costs(
     start: Array,
     tail: Any,
     steps: int,
-    earlier: Any = None,
-    fall: float = _FALL,
+    earlier: tuple[Model, Numbers] | None = None,
 ) -> Array:
     """Each record's cost after so many steps of reweighted least squares from near its minimum.
 
     No step is tested or chosen, so the answer is a continuous function of the model, even where a
-    record's minimum vanishes or gives way to another. `earlier` is as in `solve_records`, and sets
-    the weights of the first half of the steps.
+    record's minimum vanishes or gives way to another. `earlier` is the model whose minimum `start`
+    is, and the misfits there. The first half of the steps then keeps those weights, and moves the
+    model by degrees, since one whole change can throw a calm night into another minimum.
     """
 
     def advance(state: tuple[Array, ...], count: Array) -> tuple[tuple[Array, ...], None]:
         unknowns, misfits, jacobian = state
-        judged = misfits if earlier is None else jnp.where(count <= steps // 2, earlier, misfits)
+        judged, now = misfits, model
+        if earlier is not None:
+            judged = jnp.where(count <= steps // 2, earlier[1], misfits)
+            left = jnp.maximum(1 - (count + 1).astype(start.dtype) / (steps // 2), 0)
+
+            def between(new: Array, old: Array) -> Array:
+                if new is old or not jnp.issubdtype(jnp.result_type(new), jnp.floating):
+                    return new
+                return new + left * jnp.where(jnp.isfinite(old), old - new, 0)
+
+            now = jax.tree.map(between, model, earlier[0])
         weights = robust_weights(judged, tail)
         gradient = (jacobian * (weights * misfits)).sum(axis=1)
         covariance = inverse(normal_matrix(jacobian, weights))
-        unknowns += _bounded_step(unknowns[USTAR], covariance, gradient, fall)
-        misfit_of = functools.partial(residuals, model, records)
+        unknowns += _bounded_step(unknowns[USTAR], covariance, gradient)
+        misfit_of = functools.partial(residuals, now, records)
         return (unknowns, *with_jacobian(misfit_of, unknowns)), None
 
     # The first pass, with no misfit yet, stays at the start. So the model is compiled only once.
