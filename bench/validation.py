@@ -91,9 +91,6 @@ def fluxes(folder):
     calibrations = {
         "the default": lambda part: jaxsl.fit("dyer1974", part),
         "the free form": lambda part: jaxsl.fit("free", part),
-        "with no vane": lambda part: jaxsl.fit(
-            "dyer1974", part, nuisance=jaxsl.Nuisance(direction=False)
-        ),
         "with Dyer's constants held": lambda part: jaxsl.fit("dyer1974", part, ()),
         "the plain model": lambda part: jaxsl.fit("dyer1974", part, nuisance=False),
         "`jaxsl fluxes`, with no flux seen on any day": lambda part: jaxsl.fit(

@@ -38,6 +38,13 @@ def test_ways_to_write_two_times(read, stamps):
     np.testing.assert_array_equal(found.time, times("2020-06-13T23:30", "2020-06-14"))
 
 
+@pytest.mark.parametrize("day", ["20 Jul 2018", "20. Juli 2018", "July 20 2018"])
+@pytest.mark.parametrize("name", ["", "when"])
+def test_dates_in_words_are_found_under_any_name(read, name, day):
+    found = read(stamped(f"{day} 12:00", f"{day} 12:30", name=name))
+    assert found.time[1] == np.datetime64("2018-07-20T12:30")
+
+
 def test_a_format_can_be_given(read):
     found = read(stamped("2020x165x23", "2020x166x00", name="t"), time="t", time_format="%Yx%jx%H")
     np.testing.assert_array_equal(found.time, times("2020-06-13T23", "2020-06-14"))

@@ -15,6 +15,8 @@ NO_TIME = np.datetime64("NaT", "ns")
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _SPELLINGS = "jan|feb fev|mar mrz|apr avr|may mai|jun|jul|aug|sep|oct okt|nov|dec dez"
 _MONTHS = {name: i for i, names in enumerate(_SPELLINGS.split("|"), 1) for name in names.split()}
+_MONTH = rf"({'|'.join(_MONTHS)})[a-z]*\.?"
+IN_WORDS = re.compile(rf"(\d\d?\.? {_MONTH}|{_MONTH} \d\d?),? \d{{4}}\b", re.IGNORECASE)
 _CLOCK = re.compile(
     r"(\d{1,2})[:h.](\d\d)(?:[:.](\d\d(?:[.,]\d+|:\d{3})?))?\s*(?:([ap])(?:\.?m\.?)?(?![a-z]))?"
     r"\s*(z|[a-z]{2,5})?\s*([-+]\d\d?:?(?:\d\d)?)?"

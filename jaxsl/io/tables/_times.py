@@ -123,7 +123,8 @@ def _has_dates(column: pd.Series) -> bool:
     text = _first_text(column)
     if re.fullmatch(r"[-+]?([\d.]+,|[\d,]+\.)\d+", text):  # 1.013,2
         return False
-    return column.dtype.kind == "M" or (is_value(text) and len(re.findall(r"\d+", text)) > 2)
+    in_figures = is_value(text) and len(re.findall(r"\d+", text)) > 2
+    return column.dtype.kind == "M" or in_figures or bool(_dates.IN_WORDS.match(text))
 
 
 def _stamps(table: FileTable, name: str, site: SiteKeys) -> Stamps | None:
