@@ -52,7 +52,7 @@ def on_gpu():
     print(f"Compiled for an A100: {text.count('callback')} host callbacks.")
 
 
-def sampled(chains=4, draws=200):
+def sampled(chains=4, draws=150):
     import jax
     from numpyro import diagnostics, infer
 
@@ -79,7 +79,7 @@ def sampled(chains=4, draws=200):
     covariance *= [[result.correlation[a][b] for b in names] for a in names]
     starts = np.random.default_rng(0).multivariate_normal(best, 2 * covariance, chains)
     metric = {"inverse_mass_matrix": jax.numpy.asarray(covariance), "adapt_mass_matrix": False}
-    kernel = infer.NUTS(potential_fn=potential, dense_mass=True, **metric)
+    kernel = infer.NUTS(potential_fn=potential, dense_mass=True, target_accept_prob=0.95, **metric)
     counts = {"num_warmup": 40, "num_samples": draws, "num_chains": chains}
     chain = infer.MCMC(kernel, **counts, chain_method="sequential", progress_bar=False)
     fields = ["accept_prob", "num_steps"]
