@@ -1,7 +1,7 @@
 """What the solvers would launch on an A100, for 1e6 points in float32. Nothing is timed.
 
-Name some rows to count only those: `python -m bench.gpu sea35 dyer1974`. `steps` alone gives the
-counts of `coare35` with and without `steps=`, and the processor seconds that it takes to compile.
+Name other presets or cases to count those: `python -m bench.gpu ncar hansen1977`. `steps` alone
+gives the counts of `coare35` with and without `steps=`, and the processor seconds of compiling.
 """
 
 import sys
@@ -47,18 +47,14 @@ def with_steps():
 
 
 def main():
-    def is_wanted(name):
-        return name in sys.argv[1:] or not sys.argv[1:]
-
-    inputs, rows = on_device(workload(), np.float32), []
-    if names := list(filter(is_wanted, jaxsl.closure_names())):
-        each = [measure(solve, jaxsl.closure(name), inputs) for name in names]
-        worst = (f"{max(column):g}" for column in zip(*each, strict=True))
-        rows.append([f"`solve_bulk`, the most of {len(names)} presets", *worst])
-    for name, case in COUPLED.items():
-        if is_wanted(name):
+    rows = []
+    for name in sys.argv[1:] or ("dyer1974", "sea35"):
+        if case := COUPLED.get(name):
             inputs = on_device(case.workload(1_000_000), np.float32)
             rows.append([case.label, *measure(case.solve, case.closure, inputs)])
+        else:
+            inputs = on_device(workload(), np.float32)
+            rows.append([f"`solve_bulk`, {name}", *measure(solve, jaxsl.closure(name), inputs)])
     header = ["Kernels", "Host waits", "Traffic over the least"]
     print_table(["", *header, "Gradient: kernels", "waits", "traffic"], rows)
 
