@@ -47,7 +47,7 @@ def lower_with(function: Callable[..., Sequence[Array]]) -> Callable[..., Any]:
         is_wide = any(
             aval.dtype.itemsize >= 8 for aval in context.avals_in if aval.dtype.kind == "f"
         )
-        with jax.enable_x64(is_wide or jax.config.jax_enable_x64):
+        with jax.enable_x64(is_wide or jax.enable_x64.value):
             return mlir.lower_fun(function, multiple_results=True)(context, *operands, **parameters)
 
     return rule

@@ -53,7 +53,7 @@ def keep_compiled_programs() -> None:
     """Use the folder, unless JAX has been given another."""
     import jax
 
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsl"
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)

@@ -220,7 +220,7 @@ def screen_values(
 
     def named(names: Sequence[str]) -> Callable[[str, np.ndarray], np.ndarray]:
         return lambda name, z: (
-            np.isin([obs.sensors[name], keys[name]], names).any(0) | (name in names)
+            np.isin(obs.sensors[name], names) | np.isin(keys[name], names) | (name in names)
         )
 
     blank("excluded", named(screen.exclude))

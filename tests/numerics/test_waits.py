@@ -110,14 +110,23 @@ def test_a_new_length_compiles_nothing(compilations):
     assert jaxsl.solve_bulk("dyer1974", **air, guess=bulk(winds[:2])).ustar.shape == ()
 
 
+def branches_on_data(text):
+    """The choice of a platform is a `case` on a constant, or on the result of such a `case`."""
+    cases = re.findall(r'(%\w+)(?::\d+)? = "stablehlo.case"\((%\w+)\)', text)
+    constants = set(re.findall(r"(%\w+) = stablehlo.constant", text))
+    constants |= {result for result, index in cases if index in constants}
+    return [index for _, index in cases if index not in constants]
+
+
 def test_steps_leave_no_loop_or_branch_on_an_accelerator():
     def one_step(wind):
         return sea(wind, guess=sea(wind, steps=3), steps=1).stress
 
     with jax.enable_x64(False):
         text = jax.jit(one_step).trace(WIND).lower(lowering_platforms=("cuda",)).as_text()
-    # What is left of the choice of a platform is a `case` with one branch.
-    assert "stablehlo.while" not in text and not re.search(r"(?m)^\s+\}, \{", text)
+    assert "stablehlo.while" not in text and not branches_on_data(text)
+    choice = jax.jit(lambda x: jax.lax.cond(x[0] > 0, jnp.sin, jnp.cos, x))
+    assert branches_on_data(choice.lower(WIND).as_text())
 
 
 @pytest.mark.long
