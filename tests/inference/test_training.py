@@ -16,6 +16,7 @@ from inference.towers import ALL, Z0M, phi, tower
 
 import jaxsl
 from jaxsl import InputError, neural, plot
+from jaxsl.inference.learn._trainer import ADAM
 from jaxsl.inference.solve import _stages
 from jaxsl.neural import Training
 
@@ -77,6 +78,17 @@ def test_a_hidden_closure_is_recovered_within_five_percent(recovered):
     found = recovered.closure.phi_m(zeta), recovered.closure.phi_h(zeta)
     np.testing.assert_allclose(found, phi(zeta), rtol=0.05)
     assert recovered.site.z0m == pytest.approx(Z0M, rel=0.03)
+
+
+def test_the_default_rate_falls_after_300_steps():
+    # Under a constant gradient, each of Adam's steps is as long as its rate.
+    def step(state, _):
+        return ADAM.update(np.float32(0.5), state)[::-1]
+
+    changes = jax.lax.scan(step, ADAM.init(np.float32(0)), length=1200)[1]
+    np.testing.assert_allclose(
+        changes[np.array([0, 299, 599, 1199])], -0.01 / np.r_[1, 1, 2, 4], 1e-3
+    )
 
 
 @pytest.mark.exhaustive

@@ -16,7 +16,8 @@ class Training:
     """How `fit` and `compare` train a learned closure. The method is in docs/learning.md.
 
     Attributes:
-        optimizer: any optax optimiser; by default Adam at a rate of 0.01, with clipped gradients.
+        optimizer: any optax optimiser; by default Adam with clipped gradients, at a rate of 0.01
+            that falls as 1/step after step 300.
         steps: the most minibatches to take.
         batch_size: records in each.
         validation: the share of days held out to choose when to stop, or a boolean for each

@@ -5,6 +5,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, PyTree
@@ -16,8 +17,22 @@ from jaxsl.inference.learn._days import Split, minibatch
 from jaxsl.inference.learn._options import Training
 from jaxsl.inference.model._record import USTAR
 
-ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(0.01, b1=0.95))
+_STEADY_ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(0.01, b1=0.95))
+_STEADY_STEPS = 300
 _GAIN = 1e-3
+
+
+def _annealed(updates: PyTree, state: PyTree, params: PyTree = None) -> tuple[PyTree, PyTree]:
+    """A steady rate keeps throwing phi by several per cent where records are few, so it falls.
+
+    An optax schedule would add a counter to the state, which stored checkpoints do not have.
+    """
+    change, state = _STEADY_ADAM.update(updates, state, params)
+    factor = jnp.minimum(1, _STEADY_STEPS / optax.tree_utils.tree_get(state, "count"))
+    return jax.tree.map(lambda leaf: factor.astype(leaf.dtype) * leaf, change), state
+
+
+ADAM = optax.with_extra_args_support(optax.GradientTransformation(_STEADY_ADAM.init, _annealed))
 
 
 class Variables(NamedTuple):
