@@ -47,7 +47,7 @@ def rejected_form(
         own = float(getattr(closure, function)(zeta))
         yield Finding(
             "form",
-            f"The data reject this form in {side} air: at z/L = {zeta:.2g} they give {function} "
+            f"The data reject this form in {side} air: at z/L = {zeta:.3g} they give {function} "
             f"{value:.3g} ({low:.3g} to {high:.3g}), and the form {own:.3g}. "
             "Quote the curves in place of that side's constants, or fit `closure=free`.",
         )
