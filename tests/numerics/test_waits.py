@@ -112,10 +112,17 @@ def test_a_new_length_compiles_nothing(compilations):
 
 def branches_on_data(text):
     """The choice of a platform is a `case` on a constant, or on the result of such a `case`."""
-    cases = re.findall(r'(%\w+)(?::\d+)? = "stablehlo.case"\((%\w+)\)', text)
-    constants = set(re.findall(r"(%\w+) = stablehlo.constant", text))
-    constants |= {result for result, index in cases if index in constants}
-    return [index for _, index in cases if index not in constants]
+    constants, branches = set(), []
+    for result, op, index in re.findall(r'(%\w+)(?::\d+)? = "?([\w.]+)(?:"\(([^)]*))?', text):
+        is_case = op == "stablehlo.case"
+        if is_case and index not in constants:
+            branches.append(index)
+        # Functions reuse each other's names, so only a name's latest value counts.
+        if op == "stablehlo.constant" or (is_case and index in constants):
+            constants.add(result)
+        else:
+            constants.discard(result)
+    return branches
 
 
 def test_steps_leave_no_loop_or_branch_on_an_accelerator():
